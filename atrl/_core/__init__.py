@@ -1,0 +1,1 @@
+"""Arrays, solvers and containers that every layer shares."""

@@ -1,0 +1,125 @@
+"""Weighted cross-products and inverses, for many replicates at once.
+
+Throughout the numerical layers the last axis runs over rows, so a design with k columns
+is a (k, n) array. Weights are (B, n): B is 1 for a fit and more for a bootstrap block.
+A replicate that fails turns to NaN and leaves the others alone.
+"""
+
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from atrl._core.progress import tick
+
+Array = NDArray[Any]
+
+CACHE = 2**16  # numbers in a temporary array that still stays in the processor's cache
+MAX_CONDITION = 1e11  # of a matrix made from whitened columns
+
+
+def chunks(n: int, width: int = 1, least: int = 16) -> Iterator[slice]:
+    """Split n rows into slices whose temporaries, `width` numbers a row, stay small."""
+    size = min(max(CACHE // max(width, 1), least), 8192)
+    for start in range(0, n, size):
+        tick()
+        yield slice(start, min(start + size, n))
+
+
+@cache
+def pairs(k: int) -> tuple[Array, ...]:
+    """Index the upper triangle of a k by k matrix, row by row."""
+    return np.triu_indices(k)
+
+
+def pair_products(a: Array) -> Array:
+    """Multiply each column of a design by itself and by every later one."""
+    k = len(a)
+    products, start = np.empty((k * (k + 1) // 2, a.shape[1])), 0
+    for j in range(k):
+        np.multiply(a[j], a[j:], out=products[start : start + k - j])
+        start += k - j
+    return products
+
+
+def gram(a: Array, weights: Array, b: Array | None = None) -> Array:
+    """Sum ``weights[r, i] * outer(a[:, i], b[:, i])`` over i, for every replicate r.
+
+    Many replicates share one matrix product with the rows' pairwise products. With few
+    replicates or many columns, forming those costs more than it saves.
+    """
+    k, n = a.shape
+    other = a if b is None else b
+    total = np.zeros((len(weights), k, len(other)))
+    if b is None and k < 2 * len(weights):
+        i, j = pairs(k)
+        upper = sum(
+            weights[:, part] @ pair_products(a[:, part]).T for part in chunks(n, len(i), least=256)
+        )
+        total[:, i, j] = total[:, j, i] = upper
+        return total
+    for part in chunks(n, len(weights) * k, least=512):
+        for some in chunks(len(weights), k * (part.stop - part.start), least=1):
+            scaled = weights[some, None, part] * a[:, part]
+            flat = scaled.reshape(-1, scaled.shape[-1]) @ other[:, part].T
+            total[some] += flat.reshape(len(scaled), k, len(other))
+    return total
+
+
+def inverse(matrices: Array, scale: Array | float = 0.0) -> Array:
+    """Invert a stack of matrices, with NaN for any that is numerically singular.
+
+    `scale` is a size to judge them against, for matrices that may shrink as a whole.
+    """
+    size = np.abs(matrices).max(axis=(1, 2))
+    usable = np.isfinite(size)
+    usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0
+    result = np.full(matrices.shape, np.nan)
+    result[usable] = np.linalg.inv(matrices[usable])
+    condition = np.maximum(size, scale) * np.abs(result).max(axis=(1, 2))
+    result[condition > MAX_CONDITION] = np.nan
+    return result
+
+
+def apply(matrices: Array, vectors: Array) -> Array:
+    """Multiply each replicate's matrix by its vector."""
+    return (matrices @ vectors[..., None])[..., 0]
+
+
+def cholesky(matrices: Array) -> Array:
+    """Factor a stack of correlation matrices, with NaN for any that is singular."""
+    usable = np.asarray(np.isfinite(matrices).all(axis=(1, 2)))
+    usable[usable] = (np.linalg.eigvalsh(matrices[usable]) > 1 / MAX_CONDITION).all(axis=1)
+    result = np.full(matrices.shape, np.nan)
+    result[usable] = np.linalg.cholesky(matrices[usable])
+    return result
+
+
+def matrix_root(covariance: Array) -> Array:
+    """Find R with R R' equal to a covariance matrix, and exactly of its rank."""
+    scale = np.sqrt(np.maximum(np.diag(covariance), 0))
+    safe = np.where(scale > 0, scale, 1)
+    values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
+    return scale[:, None] * vectors * np.sqrt(np.where(values > 1e-12, values, 0))
+
+
+@cache
+def normal_rule(count: int, reach: float | None = None) -> tuple[Array, Array]:
+    """Give nodes and probabilities for the standard normal distribution.
+
+    By default Gauss-Hermite's, which are exact for polynomials. With `reach`, an even grid
+    out to that distance, which copes better with knots, steps and sharp bends.
+    """
+    if reach is None:
+        nodes, masses = np.polynomial.hermite_e.hermegauss(count)
+    else:
+        nodes = np.linspace(-reach, reach, count)
+        masses = np.exp(-(nodes**2) / 2)
+    return nodes, masses / masses.sum()
+
+
+def effective_size(weights: Array) -> float:
+    """Kish's effective number of rows."""
+    return float(weights.sum() ** 2 / (weights @ weights))

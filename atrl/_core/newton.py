@@ -1,0 +1,50 @@
+"""The one root finder: damped Newton steps for a block of replicates."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from atrl._core.arrays import Array, apply, inverse
+
+# Takes (B, k) parameters and whether to differentiate. Gives the (B, k) value and, if
+# asked, minus its (B, k, k) derivative.
+Equation = Callable[[Array, bool], tuple[Array, Array]]
+
+TOLERANCE = 1e-8  # on the last step; designs are whitened, so it is free of units
+MAX_ITERATIONS = 100
+NEAR = 0.05  # a derivative is reused once steps are this short and shrink this fast
+
+
+def find_root(equation: Equation, start: Array) -> Array:
+    """Solve ``equation = 0`` in each replicate, giving NaN where there is no root.
+
+    A step is halved until the Newton step that would follow it is shorter. Under
+    separation, or without overlap, steps never shrink and the derivative turns singular.
+    """
+    params = np.array(start, dtype=float)
+    roots = np.full(params.shape, np.nan)
+    with np.errstate(all="ignore"):
+        value, information = equation(params, True)
+        scale = np.abs(information).max(axis=(1, 2))
+        bread = inverse(information)
+        step = apply(bread, value)
+        damping, rate = np.ones(len(params)), np.zeros(len(params))
+        active = np.ones(len(params), dtype=bool)
+        for _ in range(MAX_ITERATIONS):
+            size = np.linalg.norm(step, axis=1)
+            done = active & (size < TOLERANCE)
+            roots[done] = (params + step)[done]
+            active &= ~done & np.isfinite(size) & (damping > 1e-10)
+            if not active.any():
+                break
+            refresh = bool((np.maximum(size, rate)[active] > NEAR).any())
+            trial = params + np.where(active[:, None], damping[:, None] * step, 0)
+            value, information = equation(trial, refresh)
+            rate = np.nan_to_num(np.linalg.norm(apply(bread, value), axis=1) / size, nan=2)
+            better = active & (rate < 1)
+            if refresh:
+                bread[better] = inverse(information[better], scale[better])
+            params[better] = trial[better]
+            step[better] = apply(bread, value)[better]
+            damping = np.where(better, 1, damping / 2)
+    return roots

@@ -1,0 +1,112 @@
+"""Progress bars and parallel work."""
+
+import importlib.util
+import numbers
+import sys
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+
+from atrl._errors import AtrlError
+
+PATIENCE = 2.0  # seconds of work before a bar appears unasked
+
+
+class Progress:
+    """A tqdm bar that is made only once the work has proved slow."""
+
+    def __init__(self, label: str, total: int | None, show: bool | None) -> None:
+        self.label, self.total, self.show = label, total, show
+        self.started, self.done = time.monotonic(), 0
+        self.bar: Any = None
+
+    def advance(self, amount: int = 1) -> None:
+        """Count finished work."""
+        self.done += amount
+        if self.bar is not None:
+            self.bar.update(amount)
+        elif self.show or (self.show is None and self._worth_showing()):
+            if "ipykernel" in sys.modules and importlib.util.find_spec("ipywidgets"):
+                from tqdm.auto import tqdm
+            else:
+                from tqdm import tqdm
+            self.bar = tqdm(
+                desc=self.label,
+                total=self.total,
+                initial=self.done,
+                unit=" steps",
+                leave=bool(self.show),
+            )
+
+    def _worth_showing(self) -> bool:
+        if time.monotonic() - self.started < PATIENCE:
+            return False
+        return "ipykernel" in sys.modules or bool(sys.stderr and sys.stderr.isatty())
+
+
+_current: ContextVar[Progress | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def working(label: str, show: bool | None, total: int | None = None) -> Iterator[Progress]:
+    """Track a piece of work. Inside work with a total, which has its bar, stay quiet."""
+    outer = _current.get()
+    progress = Progress(label, total, False if outer and outer.total else show)
+    token = _current.set(progress)
+    try:
+        yield progress
+    finally:
+        _current.reset(token)
+        if progress.bar is not None:
+            progress.bar.close()
+
+
+def tick() -> None:
+    """Show that work of unknown length is going on."""
+    progress = _current.get()
+    if progress is not None and progress.total is None:
+        progress.advance()
+
+
+def run_tasks(
+    function: Callable[..., Any],
+    tasks: Sequence[tuple[Any, ...]],
+    label: str,
+    n_jobs: int | None = 1,
+    show: bool | None = None,
+    sizes: Sequence[int] | None = None,
+) -> list[Any]:
+    """Call `function` on each task, through joblib unless there is one job."""
+    if n_jobs is not None and (not isinstance(n_jobs, numbers.Integral) or n_jobs == 0):
+        raise AtrlError("n_jobs must be a number of workers, or -1 for every core.")
+    sizes = sizes or [1] * len(tasks)
+    results = []
+    with working(label, show, sum(sizes)) as progress:
+        if n_jobs == 1:
+            stream = (function(*task) for task in tasks)
+        else:
+            from joblib import Parallel, delayed
+
+            parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+            stream = parallel(delayed(function)(*task) for task in tasks)
+        for index, result in enumerate(stream):
+            results.append(result)
+            progress.advance(sizes[index])
+    return results
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """Turn a user's `rng` into a generator."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise AtrlError("rng must be None, a non-negative integer or a numpy Generator.") from None
+
+
+def seeds(rng: Any, count: int) -> list[np.random.SeedSequence]:
+    """Give each task its own stream, so that results do not depend on the workers."""
+    return np.random.SeedSequence(generator(rng).integers(2**63, size=2)).spawn(count)

@@ -1,0 +1,147 @@
+"""How a sample was drawn: its weights, the variance of its means, its replicates."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from atrl._core.arrays import Array, chunks
+from atrl._errors import AtrlError
+
+
+def stratum_rules(sizes: Array, lonely: str) -> tuple[Array, Array]:
+    """Give each stratum's variance factor, and whether its PSUs are centred."""
+    alone = sizes == 1
+    factor = np.where(alone, float(lonely == "adjust"), sizes / np.maximum(sizes - 1, 1))
+    if lonely == "average":
+        factor = factor * len(sizes) / (~alone).sum()
+    return factor, ~alone
+
+
+@dataclass(frozen=True)
+class Units:
+    """Primary sampling units, numbered stratum by stratum. Some may hold no used row."""
+
+    of_row: Array
+    sizes: Array  # PSUs in each stratum
+    lonely: str = "fail"
+
+    @property
+    def stratum(self) -> Array:
+        """Each PSU's stratum."""
+        return np.repeat(np.arange(len(self.sizes)), self.sizes)
+
+    @property
+    def df(self) -> int:
+        """PSUs less strata, counting those that hold a used row."""
+        used = np.bincount(self.of_row, minlength=self.sizes.sum()) > 0
+        return int(used.sum()) - len(np.unique(self.stratum[used]))
+
+    def covariance(self, values: Array) -> Array:
+        """Estimate the covariance of the total of (p, n) values."""
+        totals: Array = np.array([np.bincount(self.of_row, v, self.sizes.sum()) for v in values])
+        factor, centred = stratum_rules(self.sizes, self.lonely)
+        starts, stratum = np.cumsum(self.sizes) - self.sizes, self.stratum
+        means = np.add.reduceat(totals, starts, axis=1) / self.sizes * centred
+        totals -= means[:, stratum]
+        totals *= np.sqrt(factor)[stratum]
+        return totals @ totals.T
+
+    def multipliers(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw Rao and Wu's replicates: m - 1 of a stratum's m PSUs, with replacement."""
+        sizes, stratum = self.sizes, self.stratum
+        alone = sizes[stratum] == 1
+        if alone.any() and self.lonely == "average":
+            raise AtrlError(
+                "The bootstrap has no counterpart of lonely_psu='average'. Use the "
+                "sandwich, or lonely_psu='adjust'."
+            )
+        first, span = (np.repeat(v, sizes - 1) for v in (np.cumsum(sizes) - sizes, sizes))
+        factor = (sizes / np.maximum(sizes - 1, 1))[stratum]
+        result = np.empty((count, len(self.of_row)))
+        for row in result:
+            draws = first + (rng.random(len(span)) * span).astype(int)
+            times = np.bincount(draws, minlength=len(stratum)) * factor
+            # 0 or 2 has variance 1, which is what "adjust" gives a lonely PSU.
+            adjust = self.lonely == "adjust"
+            times[alone] = 2 * rng.integers(2, size=alone.sum()) if adjust else 1
+            row[:] = times[self.of_row]
+        return result
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """Weights that sum to one, on independent rows or on a survey's units."""
+
+    weights: Array
+    units: Units | None = None
+
+    @property
+    def size(self) -> int:
+        """The number of rows."""
+        return len(self.weights)
+
+    @property
+    def df(self) -> int:
+        """The design's degrees of freedom."""
+        return self.size - 1 if self.units is None else self.units.df
+
+    def linearised(self, values: Array) -> Array:
+        """Give each row's share in the error of the weighted mean of (p, n) values."""
+        shares = values - (values @ self.weights)[:, None]
+        shares *= self.weights
+        return shares
+
+    def total_covariance(self, shares: Array) -> Array:
+        """Estimate the covariance of a total of linearised values."""
+        if self.units is not None:
+            return self.units.covariance(shares)
+        return shares @ shares.T * (self.size / (self.size - 1))
+
+    def covariance(self, values: Array) -> Array:
+        """Estimate the covariance of the weighted mean of (p, n) values."""
+        return self.total_covariance(self.linearised(values))
+
+    def replicates(self, rng: np.random.Generator, count: int) -> Array:
+        """Draw a (count, n) matrix of bootstrap weights, each row summing to one."""
+        if self.units is not None:
+            weights = self.units.multipliers(rng, count)
+            weights *= self.weights
+            weights /= weights.sum(axis=1, keepdims=True)
+            return weights
+        n = self.size
+        weights = np.empty((count, n))
+        for part in chunks(count, n, least=1):
+            draws = rng.integers(n, size=weights[part].shape)
+            draws += n * np.arange(len(draws))[:, None]
+            counts = np.bincount(draws.ravel(), minlength=draws.size)
+            np.multiply(counts.reshape(-1, n), 1 / n, out=weights[part])
+        return weights
+
+    def subset(self, keep: Array) -> "Sampling":
+        """Restrict to some rows, leaving a survey's design whole."""
+        units = self.units and replace(self.units, of_row=self.units.of_row[keep])
+        return Sampling(self.weights[keep] / self.weights[keep].sum(), units)
+
+
+@dataclass(frozen=True, kw_only=True)
+class MomentSampling(Sampling):
+    """Signed weights on made-up points that reproduce a summarised target's moments."""
+
+    weights_covariance: Array
+    nobs: int
+    design_df: int
+
+    @property
+    def size(self) -> int:
+        """The number of rows that were summarised."""
+        return self.nobs
+
+    @property
+    def df(self) -> int:
+        """The design's degrees of freedom."""
+        return self.design_df
+
+    def covariance(self, values: Array) -> Array:
+        """Estimate the covariance of the weighted mean of (p, n) values."""
+        centred = values - (values @ self.weights)[:, None]
+        return centred @ self.weights_covariance @ centred.T

@@ -1,0 +1,153 @@
+"""Versioned JSON files: atomic to write, and read as plain data that is then checked."""
+
+import hashlib
+import json
+import os
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._errors import DataError
+
+MAX_BYTES = 64 * 2**20
+VERSION = 1
+READERS = {"atrl.results": "atrl.load", "atrl.target_summary": "atrl.TargetSummary.load"}
+T = TypeVar("T")
+PathLike = str | os.PathLike[str]
+
+
+class InconsistentError(Exception):
+    """A field is not what the format says. The argument names the field."""
+
+
+def checksum(content: Any) -> str:
+    """Hash parsed content, so that line endings and indentation do not matter."""
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+
+
+def _laid_out(value: Any, indent: str = "") -> str:
+    """Write JSON with one line for each field or row of numbers."""
+    inner = indent + "  "
+    if isinstance(value, dict) and value:
+        lines = [f"{inner}{json.dumps(k)}: {_laid_out(v, inner)}" for k, v in value.items()]
+        return "{\n" + ",\n".join(lines) + f"\n{indent}}}"
+    if isinstance(value, list) and any(isinstance(item, list | dict) for item in value):
+        lines = [inner + json.dumps(item, allow_nan=False) for item in value]
+        return "[\n" + ",\n".join(lines) + f"\n{indent}]"
+    return json.dumps(value, allow_nan=False)
+
+
+def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+    """Write a file whole, or leave what was there."""
+    document = {"format": kind, "version": VERSION, "sha256": checksum(content)}
+    text = _laid_out(document | {"content": content}) + "\n"
+    if len(text) > MAX_BYTES:
+        raise DataError(
+            f"The file would pass the limit of {MAX_BYTES >> 20} MiB. Use fewer terms or "
+            "bootstrap replicates."
+        )
+    final = Path(path).resolve()
+    if not final.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save in {str(final.parent)!r}: there is no such folder.")
+    temporary = final.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(temporary, "x", encoding="utf-8", newline="\n") as file:
+            file.write(text)
+            file.flush()
+            os.fsync(file.fileno())
+        if final.is_file():
+            temporary.chmod(final.stat().st_mode)
+        os.replace(temporary, final)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def read(path: PathLike, kind: str, build: Callable[["Fields"], T]) -> T:
+    """Read a file of one kind, and build an object from its checked fields."""
+    name = repr(Path(path).name)
+    again = "Copy it again, or have it saved anew."
+    with open(path, "rb") as file:
+        raw = file.read(MAX_BYTES + 1)
+    if len(raw) > MAX_BYTES:
+        raise DataError(f"{name} is over {MAX_BYTES >> 20} MiB, so atrl did not write it.")
+    try:
+        document = json.loads(raw)
+        digest = checksum(document.get("content") if isinstance(document, dict) else None)
+    except (ValueError, RecursionError):
+        raise DataError(f"{name} is truncated or is not JSON. {again}") from None
+    found = document.get("format") if isinstance(document, dict) else None
+    if found != kind:
+        if isinstance(found, str) and found in READERS:
+            raise DataError(f"{name} is of the format {found}. Open it with {READERS[found]}.")
+        raise DataError(f"{name} is not a file that atrl saved.")
+    version = document.get("version")
+    if type(version) is int and version > VERSION:
+        raise DataError(
+            f"{name} has format version {version}, which is newer than this atrl reads "
+            f"(up to {VERSION}). Upgrade atrl."
+        )
+    try:
+        Fields(document).count("version", least=1)
+        if document.get("sha256") != digest:
+            raise InconsistentError("its checksum")
+        return build(Fields(document).part("content"))
+    except InconsistentError as error:
+        raise DataError(
+            f"{name} is inconsistent ({error}): it was damaged or edited. {again}"
+        ) from None
+
+
+class Fields:
+    """A JSON object whose fields are checked as they are taken."""
+
+    def __init__(self, content: dict[str, Any]) -> None:
+        self.content = content
+
+    def check(self, key: str, holds: Any) -> None:
+        """Refuse the file unless something holds of a field."""
+        if not holds:
+            raise InconsistentError(f"the field {key[:60]!r}")
+
+    def get(self, key: str, *types: type | None) -> Any:
+        """Take a field of one of these exact types."""
+        value = self.content.get(key, ...)
+        self.check(key, (None if value is None else type(value)) in types)
+        return value
+
+    def part(self, key: str) -> "Fields":
+        """Take an object."""
+        return Fields(self.get(key, dict))
+
+    def choice(self, key: str, choices: Any) -> str:
+        """Take one of some strings."""
+        self.check(key, self.get(key, str) in choices)
+        return self.content[key]
+
+    def count(self, key: str, least: int = 0) -> int:
+        """Take a whole number."""
+        self.check(key, least <= self.get(key, int) < 2**62)
+        return self.content[key]
+
+    def items(self, key: str, *types: type) -> list[Any]:
+        """Take a list of values of these types."""
+        self.check(key, all(type(item) in types for item in self.get(key, list)))
+        return self.content[key]
+
+    def array(self, key: str, *shape: int | None, gaps: bool = False) -> Array:
+        """Take finite numbers of a given shape, where None is any length."""
+        value = self.get(key, list) if shape else self.get(key, int, float)
+        try:
+            cells = np.array(value, dtype=object)
+            allowed = (int, float, type(None)) if gaps else (int, float)
+            self.check(key, set(map(type, cells.flat)) <= set(allowed))
+            array = cells.astype(float)
+        except (ValueError, OverflowError, RuntimeError):
+            raise InconsistentError(f"the field {key!r}") from None
+        self.check(key, array.ndim == len(shape))
+        self.check(key, all(w in (None, n) for w, n in zip(shape, array.shape, strict=True)))
+        self.check(key, ((np.abs(array) < 1e150) | (gaps & np.isnan(array))).all())
+        return array

@@ -1,0 +1,1 @@
+"""The sandwich and the bootstrap, on arrays."""

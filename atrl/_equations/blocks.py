@@ -1,0 +1,54 @@
+"""Sums over the design ``(shared, u_1 m, u_2 m, ...)``, without ever forming it.
+
+All that depends on the unmeasured variables is worked out for ``(1, u)`` alone, a few
+numbers a row. These functions carry it to the full design.
+"""
+
+import numpy as np
+
+from atrl._core.arrays import Array, gram
+from atrl._core.problem import Rows
+
+
+def row_coefficients(rows: Rows, coefficients: Array) -> Array:
+    """Turn (B, P) coefficients into each row's (1 + m, B, n) coefficients of (1, u)."""
+    k = len(rows.shared)
+    rest = coefficients[:, k:].reshape(len(coefficients), -1, len(rows.modifiers))
+    first = coefficients[:, :k] @ rows.shared
+    return np.concatenate([first[None], np.dot(rest.transpose(1, 0, 2), rows.modifiers)])
+
+
+def spread(rows: Rows, values: Array) -> Array:
+    """Turn (1 + m, n) multiples of (1, u) into (P, n) multiples of the design."""
+    rest = (values[1:, None] * rows.modifiers).reshape(-1, len(rows))
+    return np.concatenate([values[0] * rows.shared, rest])
+
+
+def spread_against(rows: Rows, values: Array, design: Array) -> Array:
+    """Give ``spread(rows, values) @ design.T``."""
+    first = gram(design, values[:1], rows.shared)[0].T
+    rest = gram(rows.modifiers, values[1:], design)
+    return np.concatenate([first, *rest])
+
+
+def total(rows: Rows, one: Array | None, first: Array) -> Array:
+    """Sum (B, n) multiples of 1 and (m, B, n) multiples of u, into (B, P)."""
+    blank = np.zeros((first.shape[1], len(rows.shared)))
+    shared = blank if one is None else one @ rows.shared.T
+    return np.concatenate([shared, *(part @ rows.modifiers.T for part in first)], axis=1)
+
+
+def cross_products(rows: Rows, one: Array | None, first: Array, second: Array) -> Array:
+    """Sum multiples of 1, u and u u' into the design's (B, P, P) cross-products."""
+    m, count = first.shape[:2]
+    k, width = len(rows.shared), len(rows.modifiers)
+    result = np.zeros((count, k + m * width, k + m * width))
+    if one is not None:
+        result[:, :k, :k] = gram(rows.shared, one)
+    blocks = [slice(k + j * width, k + (j + 1) * width) for j in range(m)]
+    for j, at in enumerate(blocks):
+        result[:, at, :k] = gram(rows.modifiers, first[j], rows.shared)
+        result[:, :k, at] = result[:, at, :k].transpose(0, 2, 1)
+        for i, other in enumerate(blocks[: j + 1]):
+            result[:, at, other] = result[:, other, at] = gram(rows.modifiers, second[j, i])
+    return result

@@ -1,0 +1,47 @@
+"""Inverse links, averaged over a normal linear predictor."""
+
+from typing import Any
+
+import numpy as np
+
+from atrl._core.arrays import Array, normal_rule
+
+WIDEST = 30  # a predictor's sd beyond this is a diverging fit's, and needs no accuracy
+
+
+def _logistic_rule(sd: float) -> tuple[Array, Array]:
+    """Give a rule that integrates the logistic function to about 1e-9 up to this sd."""
+    if sd <= 1:
+        return normal_rule(int(6 + 8 * sd + 10 * sd**2) if sd else 1)
+    return normal_rule(int(19 * min(sd, WIDEST)) + 2, reach=6.5)
+
+
+def smoothed_link(family: str, mean: Array, variance: Any) -> tuple[Any, Any, Any, Any]:
+    """Give E[g(t)], E[g'(t)], E[g''(t)] and E[g'''(t)] for t ~ N(mean, variance)."""
+    if family == "Gaussian":
+        return mean, 1.0, 0.0, 0.0
+    if family == "Poisson":
+        rate = np.exp(mean + variance / 2)
+        return rate, rate, rate, rate
+    sd = np.sqrt(variance)
+    widest = float(np.max(sd, initial=0, where=np.isfinite(sd)))
+    # The logistic function and its derivatives are polynomials in tanh(t / 2).
+    powers, half = np.zeros((4, *mean.shape)), mean / 2
+    for node, mass in zip(*_logistic_rule(widest), strict=True):
+        t = np.tanh(half + sd * (node / 2))
+        term = mass * t
+        for power in powers:
+            power += term
+            term *= t
+    t1, t2, t3, t4 = powers
+    return (1 + t1) / 2, (1 - t2) / 4, (t3 - t1) / 4, (4 * t2 - 3 * t4 - 1) / 8
+
+
+def inverse_link(family: str, predictor: Array) -> Array:
+    """Give the mean outcome at a linear predictor."""
+    return smoothed_link(family, predictor, 0.0)[0]
+
+
+def link(family: str, mean: float) -> float:
+    """Give the linear predictor of a mean outcome, for the logit and log links."""
+    return np.log(mean) - (np.log1p(-mean) if family == "Binomial" else 0)

@@ -1,0 +1,50 @@
+"""The law of the design given (y, z), as a mixture of normal components.
+
+There is a component for each categorical cell and, where the design is not linear in a
+continuous variable, for each of its quadrature nodes. Within a component
+``u = mean + sum_j loadings_j e_j`` with e standard normal, so the rest is closed form.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._core.problem import Basis, Rows
+from atrl._nuisance.law import Cell, Imputer
+
+
+@dataclass(frozen=True)
+class Component:
+    """The K components of one cell. An axis may have length one, to be broadcast."""
+
+    probability: Array  # (K, B, n)
+    mean: Array  # (m, K, B, n)
+    loadings: list[Array]  # each (m, K, B, n)
+
+    def average(self, values: Array) -> Array:
+        """Sum (..., K, B, n) values over the components, by their probabilities."""
+        if self.probability.size == 1 and self.probability.item() == 1:
+            return values[..., 0, :, :]
+        weighted = values * self.probability
+        return weighted[..., 0, :, :] if len(self.probability) == 1 else weighted.sum(-3)
+
+
+def observed(rows: Rows) -> Component:
+    """Give the law that puts each source row at its observed values."""
+    return Component(np.ones((1, 1, 1)), rows.u[:, None, None], [])
+
+
+def components(rows: Rows, imputer: Imputer, basis: Basis) -> Iterator[tuple[Cell, Component]]:
+    """Give the law of ``u`` under an imputation model, cell by cell."""
+    gridded = len(basis.nodes)
+    for cell in imputer.cells(rows):
+        # steps[j] is how x moves with the j-th standard normal.
+        steps = [(cell.sd * column[..., None])[:, None] for column in cell.root.T]
+        x = cell.mean[:, None]
+        for step, nodes in zip(steps, basis.nodes, strict=False):
+            x = x + step * nodes[:, None, None]
+        loadings = [basis.change(x, step, cell.levels, rows) for step in steps[gridded:]]
+        probability = basis.masses[:, None, None] * cell.probability
+        yield cell, Component(probability, basis(x, cell.levels, rows), loadings)

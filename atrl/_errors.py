@@ -1,0 +1,78 @@
+"""Errors, warnings and the wording they share."""
+
+import importlib
+import inspect
+import numbers
+import warnings
+from collections.abc import Iterable
+from types import ModuleType
+
+
+class AtrlError(ValueError):
+    """Base class of atrl's errors, raised itself for a bad argument."""
+
+
+class DataError(AtrlError):
+    """The data, a formula or a file cannot be used as given."""
+
+
+class OverlapError(AtrlError):
+    """The target holds people unlike anyone in the source."""
+
+
+class EstimationError(AtrlError):
+    """A model or a test has no solution on these data."""
+
+
+class AtrlWarning(UserWarning):
+    """A fit was made, but there is reason to doubt it."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("atrl."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, AtrlWarning, stacklevel=level)
+
+
+def listing(names: Iterable[object], most: int = 8) -> str:
+    """Quote names for a message, cutting a long list short."""
+    quoted = [repr(name) for name in names]
+    more = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + more
+
+
+def counted(number: int, noun: str) -> str:
+    """Write '1 row' or '2 rows'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Refuse an option that is not one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        got = repr(value) if isinstance(value, str) else f"a {type(value).__name__}"
+        raise AtrlError(f"{name} must be one of {listing(choices)}; got {got}.")
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if not isinstance(value, numbers.Integral) or isinstance(value, bool) or int(value) < least:
+        raise AtrlError(f"{name} must be a whole number of at least {least}.")
+
+
+def check_between(name: str, value: object, low: float, high: float) -> None:
+    """Refuse anything but a number strictly between the bounds."""
+    if not isinstance(value, numbers.Real) or not low < float(value) < high:
+        raise AtrlError(f"{name} must be a number above {low} and below {high}.")
+
+
+def require(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs {module.split('.')[0]}, which comes with atrl's {extra!r} "
+            f'extra. In your copy of atrl, run: pip install ".[{extra}]"'
+        ) from error

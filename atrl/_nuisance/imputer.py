@@ -1,0 +1,155 @@
+"""The parametric imputation model: a chain of multinomials, then a normal regression.
+
+Each stage of the chain has the imputation design and the earlier stages' levels as its
+predictors, and the continuous variables have all of them.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from atrl._core.arrays import Array, chunks
+from atrl._core.problem import Rows
+from atrl._nuisance.law import Cell, Channel
+from atrl._nuisance.multinomial import (
+    fit_multinomial,
+    indicators,
+    linear_predictors,
+    multinomial_equation,
+    probabilities,
+)
+from atrl._nuisance.normal import NormalFit, fit_normal, or_constant
+
+
+def given(rows: Rows, levels: Sequence[Any] | Array, sizes: Sequence[int]) -> Array:
+    """Extend the imputation design by the first stages' levels, fixed or row by row."""
+    extra = [
+        indicators(np.broadcast_to(level, len(rows)), size)
+        for level, size in zip(levels, sizes, strict=False)
+    ]
+    return np.vstack([rows.imputation, *extra]) if extra else rows.imputation
+
+
+@dataclass(frozen=True)
+class ImputerFit:
+    """A fitted model. The normal part's parameters come first, then each stage's."""
+
+    normal: NormalFit
+    stages: tuple[Array, ...]  # (B, L - 1, k) log odds coefficients
+
+    @property
+    def sizes(self) -> tuple[int, ...]:
+        """The number of levels in each stage."""
+        return tuple(params.shape[1] + 1 for params in self.stages)
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return self.normal.size + sum(params[0].size for params in self.stages)
+
+    def place(self, stage: int, level: int) -> slice:
+        """Locate the log odds coefficients of a level, from 1, among the parameters."""
+        k = self.stages[stage].shape[2]
+        start = self.normal.size + sum(params[0].size for params in self.stages[:stage])
+        return slice(start + (level - 1) * k, start + level * k)
+
+    def stage(self, rows: Rows, levels: Sequence[Any] | Array) -> tuple[Array, Array]:
+        """Give the design and (B, L, n) probabilities of the stage after these levels."""
+        design = given(rows, levels, self.sizes)
+        return design, probabilities(linear_predictors(self.stages[len(levels)], design))
+
+    def _chain(self, rows: Rows, levels: tuple[int, ...], chance: Array) -> Iterator[Any]:
+        if len(levels) == len(self.stages):
+            yield levels, chance
+            return
+        p = self.stage(rows, levels)[1]
+        for level in range(p.shape[1]):
+            yield from self._chain(rows, (*levels, level), chance * p[:, level])
+
+    def cells(self, rows: Rows) -> Iterator[Cell]:
+        """Give the conditional law on these rows, cell by cell."""
+        sd = self.normal.sd(rows.variance).transpose(1, 0, 2)
+        gamma = self.normal.gamma.transpose(1, 0, 2)
+        for levels, chance in self._chain(rows, (), np.ones((1, 1))):
+            mean = linear_predictors(gamma, given(rows, levels, self.sizes))
+            yield Cell(levels, chance, mean, sd, self.normal.root)
+
+    def log_odds_channels(self, rows: Rows, levels: Sequence[Any] | Array) -> Iterator[Channel]:
+        """Differentiate the log probability of these levels, fixed or row by row."""
+        for stage, size in enumerate(self.sizes):
+            design, p = self.stage(rows, levels[:stage])
+            for level in range(1, size):
+                residual = (levels[stage] == level) - p[0, level]
+                yield Channel(self.place(stage, level), design, residual)
+
+    def normal_channels(
+        self, rows: Rows, cell: Cell, first: Array, second: Array
+    ) -> Iterator[Channel]:
+        """Differentiate ``E[f | cell]``, for any f, by the identity ``E[f * score]``.
+
+        Takes ``first = E[f e]`` and ``second = E[f (e e' - I)]`` for the cell's standard
+        normal e, with the axes of e leading.
+        """
+        normal, unmix = self.normal, np.linalg.inv(cell.root[0])
+        by_mean = np.tensordot(unmix.T, first, 1)
+        by_correlation = np.tensordot(unmix.T, np.tensordot(unmix.T, second, 1).swapaxes(0, 1), 1)
+        design, g = given(rows, cell.levels, self.sizes), or_constant(rows.variance)
+        for j, row in enumerate(normal.correlation):
+            mean, variance = normal.places(j)
+            yield Channel(mean, design, by_mean[j] / cell.sd[j])
+            yield Channel(variance, g, np.tensordot(row / 2, by_correlation[j], 1))
+        for at, pair in enumerate(normal.pairs, normal.size - len(normal.pairs)):
+            yield Channel(slice(at, at + 1), np.ones((1, len(rows))), by_correlation[pair])
+
+    def scores(self, rows: Rows) -> Array:
+        """Give each source row's score for every parameter."""
+        design = given(rows, rows.codes, self.sizes)
+        normal = self.normal.scores(design, rows.variance, rows.x)
+        stages = [c.design * c.slope for c in self.log_odds_channels(rows, rows.codes)]
+        return np.vstack([normal, *stages]) if stages else normal
+
+    def information(self, rows: Rows, weights: Array) -> Array:
+        """Give minus the derivative of the scores' weighted sum."""
+        result, first = np.zeros((self.size, self.size)), slice(self.normal.size)
+        for part in chunks(len(rows)):
+            some, a = rows[part], weights[part]
+            design = given(some, some.codes, self.sizes)
+            result[first, first] += self.normal.information(design, some.variance, some.x, a)
+            for stage, params in enumerate(self.stages):
+                start = self.place(stage, 1).start
+                at = slice(start, start + params[0].size)
+                design = given(some, some.codes[:stage], self.sizes)
+                codes = some.codes[stage]
+                result[at, at] += multinomial_equation(params, design, codes, a[None], True)[1][0]
+        return result
+
+
+def every_cell(sizes: Sequence[int]) -> list[tuple[int, ...]]:
+    """List the combinations of levels, in the order of `ImputerFit.cells`."""
+    return list(product(*map(range, sizes)))
+
+
+def fit_imputer(
+    rows: Rows, sizes: Sequence[int], weights: Array, start: ImputerFit | None = None
+) -> ImputerFit:
+    """Fit every part by maximum likelihood on source rows, under (B, n) weights."""
+    stages = tuple(
+        fit_multinomial(
+            given(rows, rows.codes[:stage], sizes),
+            rows.codes[stage],
+            size,
+            weights,
+            start.stages[stage] if start else None,
+        )
+        for stage, size in enumerate(sizes)
+    )
+    design = given(rows, rows.codes, sizes)
+    if len(rows.x):
+        first = start.normal if start else None
+        normal = fit_normal(design, rows.variance, rows.x, weights, first)
+    else:
+        normal = NormalFit(*(np.zeros((len(weights), 0, k)) for k in (len(design), 1, 0)))
+    return ImputerFit(normal, stages)
