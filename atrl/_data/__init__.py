@@ -1,0 +1,1 @@
+"""From data frames and formulas to the arrays of a `Problem`."""

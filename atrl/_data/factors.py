@@ -1,0 +1,238 @@
+"""A factor of a formula: one expression, evaluated alike in every sample."""
+
+import copy
+import keyword
+import re
+from collections.abc import Collection, Container, Mapping
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from atrl._core.arrays import Array
+from atrl._data.expressions import Reader, degree
+from atrl._data.text import check_labels, holds_numbers, name_levels, why_text
+from atrl._data.transforms import C, OutOfBoundsError
+from atrl._data.variables import Variable, read_variable, recode
+from atrl._errors import AtrlError, DataError, counted, listing
+
+Data = Mapping[Any, Variable]
+_STEPS = re.compile(r"[<>]|//|\b(floor|ceil|round|sign|digitize|between)\(")
+_compiled = lru_cache(1024)(partial(compile, filename="<formula>", mode="eval"))
+
+
+def quoted(name: Any) -> str:
+    """Write a column's name as a formula would."""
+    if isinstance(name, str) and name.isidentifier() and not keyword.iskeyword(name):
+        return name
+    return (
+        f'Q("{name}")' if isinstance(name, str) and not set(name) & set('"\\') else f"Q({name!r})"
+    )
+
+
+class Factor:
+    """Gives (width, n) floats or, if it has `levels`, (n,) codes. It holds no rows."""
+
+    def __init__(self, code: str, columns: Container[Any], caller: Mapping[str, Any]) -> None:
+        reader = Reader(columns, caller)
+        self.code, self.expression = code, reader.read(code)
+        self.written = code  # stays an expression where `code` becomes a label
+        self.variables, self.namespace = tuple(reader.variables), reader.namespace
+        self.learned, self.keywords = reader.learned, reader.keywords
+        self.is_outcome = False
+        self.levels: tuple[Any, ...] | None = None
+        self.width = 1
+        # Floats cannot overflow, but C(age // 10) should have whole numbers as levels.
+        self.integers = self.is_declared
+        if not self.variables:
+            raise DataError(
+                f"{code!r} is not a column of the source or the target, and uses none. Row "
+                "data come from the frames alone: add it to them, or correct the name."
+            )
+
+    @classmethod
+    def of_column(cls, name: Any, label: str | None = None) -> "Factor":
+        """Make the factor that is just a column."""
+        factor = cls(quoted(name), [name], {})
+        factor.code = label or factor.code
+        return factor
+
+    @property
+    def is_bare(self) -> bool:
+        """Whether this is just a column."""
+        return self.expression == "_variable(0)"
+
+    @property
+    def is_declared(self) -> bool:
+        """Whether the user wrote ``C()`` around it."""
+        return self.expression.startswith("C(")
+
+    @property
+    def has_steps(self) -> bool:
+        """Whether the factor may jump, as a threshold does."""
+        return self.levels is not None or bool(_STEPS.search(self.expression))
+
+    def degree(self, variables: Collection[Any]) -> float:
+        """Give the polynomial degree in some variables, or infinity."""
+        columns = [i for i, name in enumerate(self.variables) if name in variables]
+        affine = [i for i, t in enumerate(self.learned) if t.name in ("Center", "Standardize")]
+        return degree(self.expression, columns, affine)
+
+    def _run(self, data: Data, hold: bool = False) -> Any:
+        names = {name: held.value for name, held in self.namespace.items()}
+        names["_variable"] = lambda i: data[self.variables[i]]
+        names["_column"] = lambda i: data[self.variables[i]].series(self.integers)
+        names["_learned"] = lambda i: partial(self.learned[i], hold=hold)
+        with np.errstate(all="ignore"):
+            return eval(_compiled(self.expression), names)
+
+    def _failure(self, error: Exception, data: Data, where: str) -> DataError:
+        if isinstance(error, OutOfBoundsError):
+            return DataError(
+                f"{self.code!r} is asked for values in {where} beyond its outer knots. "
+                "Give it a wider lower_bound= and upper_bound=."
+            )
+        for name in self.variables:
+            if holds_numbers(levels := data[name].levels or ()):
+                return DataError(f"{name!r} in {where} holds numbers as text. {why_text(levels)}.")
+        # The error's own text may quote a participant's value, unless it is about options.
+        about_options = self.learned and isinstance(error, ValueError) and "df" in str(error)
+        cause = str(error) if about_options else type(error).__name__
+        return DataError(
+            f"{self.code!r} cannot be computed on {where} ({cause}). Check its arguments, "
+            "and that any values that vary by row are columns of the frames."
+        )
+
+    def _read(self, data: Data, where: str, hold: bool = False) -> Any:
+        """Give a Variable or a matrix, and the levels asked for in ``C()``."""
+        try:
+            result = self._run(data, hold)
+        except AtrlError:
+            raise
+        except Exception as error:
+            raise self._failure(error, data, where) from None
+        asked = getattr(result, "levels", None) if isinstance(result, C) else None
+        result = result.data if isinstance(result, C) else result
+        if isinstance(result, Variable):
+            return result, asked
+        n = len(data[self.variables[0]].values)
+        if np.ndim(result) not in (1, 2) or len(result) != n:
+            raise DataError(
+                f"{self.code!r} does not give one value for each row of {where}. Values "
+                "that vary by row must be columns of the frames."
+            )
+        if np.ndim(result) == 2:
+            return np.asarray(result, dtype=float).T, asked
+        return read_variable(pd.Series(result), f"{self.code!r} in {where}"), asked
+
+    def learn(self, data: Data, where: str, first: int | None = None) -> tuple["Factor", Array]:
+        """Give a copy that knows its levels, centre and knots, and its values.
+
+        ``rcs`` learns from the `first` rows only, the source's, so that `AutoImputer`'s
+        choice does not depend on the target.
+        """
+        factor = copy.copy(self)
+        factor.learned = [copy.copy(transform) for transform in self.learned]
+        if any(t.name == "RestrictedCubicSpline" for t in self.learned):
+            factor._read({name: data[name][:first] for name in self.variables}, where)
+        try:
+            result, asked = factor._read(data, where)
+        except DataError:
+            factor.integers = True  # such as & and indexing
+            result, asked = factor._read(data, where)
+        factor._learn_kind(result, asked, where)
+        values = factor._values(result)
+        if not self.is_bare and factor.defined(values).all():
+            factor._check_row_by_row(data, values, where)
+        return factor, values
+
+    def _learn_kind(self, result: Any, asked: Any, where: str) -> None:
+        self.levels = None
+        if not isinstance(result, Variable):
+            self.width = len(result)
+        elif result.levels is not None or self.is_declared or result.kind == "boolean":
+            levels = result.categories()[1]
+            if result.levels is not None:
+                declared = self.is_declared or result.kind == "categorical"
+                check_labels(self.code, levels, where, declared and not self.is_outcome)
+            order = levels if asked is None else list(asked)
+            self.levels = tuple(level for level in order if level in levels or asked is None)
+            if self.is_outcome and result.kind == "boolean" and not self.is_declared:
+                self.levels = None
+        if self.is_outcome and (self.levels is not None or self.width != 1):
+            raise DataError(
+                f"The outcome {self.code!r} must be one column of numbers or booleans. For "
+                'a binary outcome held as labels, write it as in I(diabetes == "Yes").'
+            )
+
+    def _values(self, result: Any) -> Array:
+        if not isinstance(result, Variable):
+            return result
+        if self.levels is None:
+            if result.levels is not None:
+                raise DataError(
+                    f"{self.code!r} held numbers in the fit, but now holds labels. "
+                    f"{why_text(result.levels)}."
+                )
+            return result.values[None]
+        return recode(*result.categories(), self.levels)
+
+    def defined(self, values: Array) -> Array:
+        """Tell which rows have a usable value."""
+        return np.asarray(np.isfinite(values).all(axis=0)) if self.levels is None else values >= 0
+
+    def check_defined(self, values: Array, where: str) -> None:
+        """Refuse values that a transform made infinite or missing."""
+        if bad := int((~self.defined(values)).sum()):
+            fault = "infinite or undefined" if self.levels is None else "in no category"
+            raise DataError(
+                f"{self.code!r} is {fault} in {counted(bad, 'row')} of {where}, although "
+                f"{listing(self.variables)} is not missing there. Change the transform, or "
+                "set those values to NaN to leave the rows out."
+            )
+
+    def _check_row_by_row(self, data: Data, values: Array, where: str) -> None:
+        """Refuse a factor such as ``age - age.mean()``, which depends on other rows."""
+        keys = [values if self.levels is not None else values[0]]
+        keys += [data[name].values for name in self.variables]
+        extremes = [int(at) for key in keys for at in (key.argmin(), key.argmax())]
+        rows = sorted({0, len(keys[0]) - 1, *extremes})
+        for row in rows:
+            try:
+                alone = self({name: data[name][[row, row]] for name in self.variables}, where)
+                expected = values[..., [row, row]]
+                size = np.abs(values[..., rows]).max()
+                same = np.allclose(alone, expected, rtol=1e-9, atol=1e-12 * size)
+            except ValueError:
+                same = False
+            if not same:
+                raise DataError(
+                    f"{self.code!r} gives a row a value that depends on the other rows, so "
+                    "it would differ between the samples and in predict. Use center() or "
+                    "standardize(), or write the constants out, as in I(age - 50)."
+                )
+
+    def __call__(self, data: Data, where: str, hold: bool = False) -> Array:
+        """Evaluate with what was learned. Undefined values come back as NaN or -1."""
+        return self._values(self._read(data, where, hold)[0])
+
+    def on_new_rows(self, data: Data, where: str) -> Array:
+        """Evaluate on complete rows that the fit has not seen, refusing what it cannot."""
+        result = self._read(data, where)[0]
+        if self.levels is not None:
+            found = result.categories()[1]
+            if new := [level for level in found if level not in self.levels]:
+                raise DataError(
+                    f"{self.code!r} in {where} has {name_levels(new, len(found))}, which the "
+                    "fit did not. Recode it, or leave those rows out."
+                )
+        values = self._values(result)
+        self.check_defined(values, where)
+        return values
+
+    def contrast(self, data: Data) -> Any:
+        """Give the contrast asked for in ``C()``, if any."""
+        if not self.is_declared:
+            return None
+        return self._run({name: data[name][[0, 0]] for name in self.variables}).contrast

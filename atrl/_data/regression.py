@@ -1,0 +1,159 @@
+"""Write the regression's design as shared parts times unmeasured parts."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from atrl._core.arrays import Array, chunks, matrix_root
+from atrl._core.problem import Basis, LinearBasis, Rows
+from atrl._data.basis import FormulaBasis, check_grid, plan_grid
+from atrl._data.designs import INTERCEPT, Atom, Column, Design, fill
+from atrl._data.study import Study
+from atrl._data.unknowns import Stage, Unknown, find_unknowns
+from atrl._data.whitening import Coordinates, dependence, describe_dependence, independent
+from atrl._errors import DataError
+from atrl._specs import Method
+
+_FIX = "Remove one of these terms from the formula"
+
+
+Atoms = tuple[Atom, ...]
+Loadings = dict[Atoms, Array]  # each column in terms of the whitened ones
+
+
+@dataclass(frozen=True)
+class UnmeasuredParts:
+    """The unmeasured side of the design, on the source."""
+
+    u: Array
+    x: Array
+    scales: Array  # (2, q) means and standard deviations of the continuous unknowns
+    unknowns: list[Unknown]
+    stages: list[Stage]
+    basis: Basis
+
+
+@dataclass(frozen=True)
+class Regression(UnmeasuredParts):
+    """The design v, for which ``v = triangle.T @ span.T @ (shared, u_1 m, u_2 m, ...)``."""
+
+    design: Design
+    shared_columns: list[Column]
+    shared: Array  # on both samples
+    modifiers: Array
+    span: Array
+    triangle: Array
+
+
+def _parts(columns: Sequence[Column], study: Study, shared: bool) -> list[Atoms]:
+    is_shared = study.formulas.is_shared
+    return [tuple(a for a in c.atoms if is_shared(a[0]) == shared) for c in columns]
+
+
+def _distinct(parts: Sequence[Atoms], columns: Sequence[Column]) -> list[Column]:
+    """Make a column of each different part, after the constant."""
+    found: dict[Atoms, Column] = {(): INTERCEPT}
+    for atoms, column in zip(parts, columns, strict=True):
+        whole = atoms == column.atoms
+        if whole or atoms not in found:
+            name = column.name if whole else ":".join(code for code, _ in atoms)
+            found[atoms] = Column(name, atoms)
+    return list(found.values())
+
+
+def _whiten_on_target(
+    study: Study, columns: Sequence[Column], modifiers: bool
+) -> tuple[Array, Loadings]:
+    if len(columns) == 1:
+        return np.ones((1, study.target.stop)), {(): np.ones(1)}
+    matrix = study.matrix(columns, modifiers)
+    coordinates = Coordinates.of(matrix[:, study.target])
+    whitened, only_here = coordinates.whiten_in_place(matrix)
+    if only_here:
+        why = coordinates.redundancy([column.name for column in columns], only_here[0])
+        raise DataError(
+            f"{why} in the target, so it can have no coefficient there. Remove it from the "
+            "formula, or merge levels whose combination the target lacks."
+        )
+    return whitened, {c.atoms: v for c, v in zip(columns, coordinates.loadings.T, strict=True)}
+
+
+def _unmeasured_parts(
+    study: Study, method: Method, columns: list[Column]
+) -> tuple[UnmeasuredParts, Loadings]:
+    unknowns, stages = find_unknowns(study, method)
+    unknowns, grid = plan_grid(study, columns[1:], unknowns, method.family == "Gaussian")
+    x = np.array([u.values.values for u in unknowns]).reshape(-1, study.source.stop)
+    scales = np.array([x.mean(axis=1), x.std(axis=1)])
+    x = (x - scales[0, :, None]) / scales[1, :, None]
+    plain: list[Atoms] = [((u.direct or "", 0),) for u in unknowns]
+    basis: Basis
+    if not stages and set(plain) == {column.atoms for column in columns[1:]}:
+        basis, u = LinearBasis(), x
+        loadings = dict(zip(plain, np.vstack([scales[0], np.diag(scales[1])]).T, strict=True))
+    else:
+        matrix = fill(columns, study.values, study.source)
+        coordinates = Coordinates.of(matrix)
+        u = coordinates.whiten_in_place(matrix)[0][1:]
+        loadings = {c.atoms: v for c, v in zip(columns, coordinates.loadings.T, strict=True)}
+        basis = FormulaBasis(study, tuple(columns), coordinates, unknowns, scales, stages, grid)
+        if method.imputer is not None:
+            check_grid(unknowns, grid, stages)
+            basis.check_domain()
+    return UnmeasuredParts(u, x, scales, unknowns, stages, basis), loadings
+
+
+def factorise(study: Study, method: Method) -> Regression:
+    """Whiten the parts of the design, and find the design among their products."""
+    design = study.design(study.formulas.terms)
+    columns = design.columns
+    shared, unmeasured = (_parts(columns, study, side) for side in (True, False))
+    modifying = [s if u else () for s, u in zip(shared, unmeasured, strict=True)]
+    found, of_u = _unmeasured_parts(study, method, _distinct(unmeasured, columns))
+    named = _distinct(shared, columns)
+    s, of_s = _whiten_on_target(study, named, False)
+    m, of_m = _whiten_on_target(study, _distinct(modifying, columns), True)
+
+    size = len(next(iter(of_u.values()))) - 1
+    loadings = np.zeros((len(s) + size * len(m), len(columns)))
+    for out, a, b in zip(loadings.T, shared, unmeasured, strict=True):
+        out[: len(s)] = of_s[a] * (of_u[b][0] if b else 1)
+        if b:
+            out[len(s) :] = np.outer(of_u[b][1:], of_m[a]).ravel()
+    keep, span = independent(loadings, 1e-14 * np.linalg.norm(loadings, axis=0))
+    if len(keep) < len(columns):
+        j = min(set(range(len(columns))) - set(keep))
+        why = describe_dependence(design.names, j, dependence(loadings, keep, j))
+        hint = ', or pass constraints="center" to cr()' * any("cr(" in n for n in design.names)
+        raise DataError(f"{why}, so their coefficients cannot be told apart. {_FIX}{hint}.")
+    return Regression(
+        **vars(found),
+        design=design,
+        shared_columns=named,
+        shared=s,
+        modifiers=m,
+        span=span,
+        triangle=np.triu(span.T @ loadings),
+    )
+
+
+def check_source_rank(regression: Regression, rows: Rows, all_columns: bool) -> None:
+    """Refuse unmeasured columns, or for IW any, that are collinear in the source."""
+    moments = np.zeros((len(regression.span),) * 2)
+    for at in chunks(len(rows)):
+        mixed = (rows.u[:, None, at] * rows.modifiers[:, at]).reshape(-1, at.stop - at.start)
+        design = np.vstack([rows.shared[:, at], mixed])
+        moments += design @ design.T
+    root = matrix_root(moments).T @ regression.span
+    keep, _ = independent(root, 1e-6 * np.linalg.norm(root, axis=0))
+    is_mixed = np.abs(regression.span @ regression.triangle)[len(rows.shared) :].max(axis=0)
+    is_mixed = is_mixed > 1e-9 * np.abs(np.diag(regression.triangle))
+    for j in sorted(set(range(root.shape[1])) - set(keep)):
+        parts = dependence(root @ regression.triangle, keep, j)
+        if all_columns or is_mixed[[j, *parts]].any():
+            why = describe_dependence(regression.design.names, j, parts)
+            raise DataError(
+                f"{why} in the source, so their coefficients cannot be told apart. {_FIX}, "
+                "or merge levels whose combination the source lacks."
+            )

@@ -1,0 +1,91 @@
+"""Decide which of a formula's variables the target did not measure."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from atrl._core.arrays import Array
+from atrl._data.formulas import Formulas
+from atrl._data.frames import Frame
+from atrl._data.text import similar_names
+from atrl._data.variables import Variable
+from atrl._errors import AtrlError, DataError, listing
+
+
+def named_unmeasured(names: Any) -> list[Any]:
+    """Take one name or several."""
+    if isinstance(names, str) or not isinstance(names, Iterable):
+        names = [names]
+    names = list(names)
+    if not names or not all(isinstance(name, str | int) for name in names):
+        raise AtrlError('unmeasured must list column names, as in unmeasured=["hba1c"].')
+    return names
+
+
+def check_unmeasured(formulas: Formulas, names: list[Any]) -> None:
+    """Refuse names that are not covariates of the regression."""
+    if outcome := [name for name in names if name in formulas.variables([(formulas.outcome,)])]:
+        raise DataError(
+            f"The outcome needs {listing(outcome)}, so it cannot be unmeasured. Both "
+            "samples must have the outcome."
+        )
+    covariates = formulas.variables(formulas.terms)
+    if unknown := [name for name in names if name not in covariates]:
+        raise DataError(
+            f"unmeasured names {listing(unknown)}, which the formula does not use. Give "
+            f"column names from among {listing(covariates)}."
+        )
+
+
+def find_unmeasured(
+    formulas: Formulas,
+    source: Frame,
+    target: Frame,
+    columns: Mapping[Any, Variable],
+    eligible: Array,
+) -> list[Any]:
+    """List the covariates that the target lacks or holds as all missing.
+
+    `columns` are the target's, and `eligible` marks the rows in its domain.
+    """
+    gaps = {name: variable.missing[eligible].mean() for name, variable in columns.items()}
+    for name in formulas.variables([(formulas.outcome,)]):
+        if gaps.get(name, 1) == 1:
+            if name not in target:
+                raise target.absent(name, "the outcome", "Both samples must have it.")
+            raise DataError(
+                f"The outcome {name!r} is missing on every row of the target. Both samples "
+                "must have it."
+            )
+    covariates = formulas.variables(formulas.terms)
+    found = [name for name in covariates if gaps.get(name, 1) == 1]
+    strangers = [name for name in target.names if name not in source] if found else []
+    for name in found:
+        if similar := similar_names(name, strangers):
+            raise DataError(
+                f"The source has {name!r} and the target has {listing(similar)}. If they "
+                "are the same variable, give them one name. If not, list the unmeasured "
+                "variables in unmeasured=[...]."
+            )
+    partly = [name for name in covariates if 0 < gaps.get(name, 1) < 1]
+    if found:
+        # A mostly missing covariate would cost most of the target without being borrowed.
+        partly = [
+            name
+            for name in partly
+            if gaps[name] > 0.5 and source.variable(name).missing.mean() < gaps[name] / 2
+        ]
+    if partly:
+        partly.sort(key=lambda name: -gaps[name])
+        shares = ", ".join(f"{name!r} ({gaps[name]:.1%} missing)" for name in partly)
+        drop = f" To drop its incomplete rows instead, pass unmeasured={found!r}." * bool(found)
+        raise DataError(
+            f"The target has partly observed covariates: {shares}. To borrow one from the "
+            f"source and ignore the target's values, pass unmeasured={[*found, partly[0]]!r}."
+            f"{drop}"
+        )
+    if not found:
+        raise DataError(
+            "No covariate is unmeasured: the target has every variable of the formula. Fit "
+            "it with statsmodels, or name what to borrow from the source in unmeasured=[...]."
+        )
+    return found
