@@ -1,0 +1,60 @@
+"""Regression when a covariate was measured only in another study."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from atrl import datasets, simulation
+from atrl._data.survey import SurveyDesign
+from atrl._errors import AtrlError, AtrlWarning, DataError, EstimationError, OverlapError
+from atrl._models import DR, IMP, IW
+from atrl._report.compare import compare
+from atrl._specs import (
+    AutoImputer,
+    CategoricalImputer,
+    LearnedImputer,
+    LearnedRatio,
+    LinearImputer,
+    LogisticRatio,
+    TiltingRatio,
+)
+from atrl._target_summary import TargetSummary
+
+if TYPE_CHECKING:
+    from atrl._results import Results, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "DR",
+    "IMP",
+    "IW",
+    "AtrlError",
+    "AtrlWarning",
+    "AutoImputer",
+    "CategoricalImputer",
+    "DataError",
+    "EstimationError",
+    "LearnedImputer",
+    "LearnedRatio",
+    "LinearImputer",
+    "LogisticRatio",
+    "OverlapError",
+    "Results",
+    "SurveyDesign",
+    "TargetSummary",
+    "TiltingRatio",
+    "compare",
+    "datasets",
+    "load",
+    "simulation",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # These two bring in statsmodels, which is slow to import.
+    if name in ("Results", "load"):
+        return getattr(importlib.import_module("atrl._results"), name)
+    raise AttributeError(f"module 'atrl' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

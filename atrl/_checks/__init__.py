@@ -1,0 +1,1 @@
+"""Checks of a fit: diagnostics, sensitivity, backtest and validation."""

@@ -1,0 +1,139 @@
+"""Specification tests, for a further term that correlates with a model's residuals.
+
+Each term is first made orthogonal to the model's own design, in the metric that removes
+the effect of having estimated it. Its moment then has a plain design-based standard
+error. The largest t is judged by Bonferroni's bound, which needs no more degrees of
+freedom than one t does, and names the term to add.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+import pandas as pd
+
+from atrl._checks.columns import CheckColumns
+from atrl._core.arrays import Array, gram
+from atrl._fitting.estimate import Fit
+from atrl._fitting.hypotheses import two_sided
+from atrl._nuisance.imputer import given
+from atrl._nuisance.law import fitted_values
+from atrl._nuisance.multinomial import indicators
+from atrl._nuisance.normal import or_constant
+from atrl._nuisance.ratio import balance_terms
+
+MIN_SUPPORT = 10  # a term that rests on fewer rows has no trustworthy standard error
+Terms = Iterable[tuple[str, str, Array]]
+
+
+@dataclass(frozen=True)
+class _Moments:
+    """A model whose (L, n) residuals should have mean zero against any term."""
+
+    design: Array
+    residuals: Array
+    slopes: Array  # (L, L, n): minus the residuals' derivatives in the linear predictors
+    weights: Array
+    variance: Callable[[Array], float]  # of the weighted sum of (1, n) values
+    n: int  # source rows, which come first
+
+    def statistics(self, terms: Terms) -> Iterator[tuple[str, float]]:
+        h, slopes = self.design, self.slopes * self.weights
+        bread = np.linalg.inv(np.block([[gram(h, s[None])[0] for s in row] for row in slopes]))
+        for name, _, values in terms:
+            g = values[: len(self.weights)]
+            for level, row in enumerate(slopes):
+                left = -(bread @ ((row * g) @ h.T).ravel()).reshape(len(row), -1) @ h
+                left[level] += g
+                squares = left[level, : self.n] ** 2
+                in_model = squares.sum() < 1e-8 * (g[: self.n] ** 2).sum()
+                if in_model or squares.sum() ** 2 < MIN_SUPPORT * (squares @ squares):
+                    continue
+                moment = (left * self.residuals).sum(axis=0)
+                yield name, moment @ self.weights / np.sqrt(self.variance(moment[None]))
+
+
+def _ratio_statistics(fit: Fit, columns: CheckColumns) -> Iterator[tuple[str, float]]:
+    problem, ratio = fit.setup.problem, fit.solutions[0].nuisances.ratio
+    assert ratio is not None
+    source, target, n = (
+        problem.source_sampling,
+        problem.target_sampling,
+        len(problem.source),
+    )
+    # Logistic residuals are bounded, so heavy weights do not distort the test. A summary
+    # gives only the target's plain means.
+    k = target.size / source.size if fit.setup.study.digest is None else 0.0
+    ours = balance_terms(ratio(problem.source.ratio), k, True)
+    theirs = balance_terms(ratio(problem.target.ratio), k, False)
+    residuals, slopes = (np.hstack(pair) for pair in zip(ours, theirs, strict=True))
+
+    def variance(values: Array) -> float:
+        return (source.covariance(values[:, :n]) + target.covariance(values[:, n:])).item()
+
+    design = np.hstack([problem.source.ratio, problem.target.ratio])
+    weights = np.concatenate([source.weights, target.weights])
+    return _Moments(design, residuals, slopes[None], weights, variance, n).statistics(
+        columns.terms()
+    )
+
+
+def _imputation_statistics(fit: Fit, columns: CheckColumns) -> dict[str, list[tuple[str, float]]]:
+    problem, imputer = fit.setup.problem, fit.solutions[0].nuisances.imputer
+    assert imputer is not None
+    rows, sampling, regression = (
+        problem.source,
+        problem.source_sampling,
+        fit.setup.regression,
+    )
+    several = len(regression.unknowns) + len(regression.stages) > 1
+
+    def test(
+        label: str, design: Array, residuals: Array, slopes: Array, terms: Terms
+    ) -> list[tuple[str, float]]:
+        moments = _Moments(
+            design,
+            residuals,
+            slopes,
+            sampling.weights,
+            lambda v: sampling.covariance(v).item(),
+            len(rows),
+        )
+        return [
+            (f"{name} (for {label})" if several else name, t)
+            for name, t in moments.statistics(terms)
+        ]
+
+    found: dict[str, list[tuple[str, float]]] = {"imputation": []}
+    for index, stage in enumerate(regression.stages):
+        design, p = imputer.stage(rows, rows.codes[:index])
+        p = p[0, 1:]
+        slopes = p[:, None] * (np.eye(len(p))[..., None] - p)
+        residuals = indicators(rows.codes[index], stage.size) - p
+        found["imputation"] += test(stage.label, design, residuals, slopes, columns.terms())
+    design, g = given(rows, rows.codes, imputer.sizes), or_constant(rows.variance)
+    for unknown, x, mean, sd in zip(
+        regression.unknowns, rows.x, *fitted_values(imputer, rows), strict=True
+    ):
+        e, ones = ((x - mean) / sd)[None], np.ones((1, 1, len(rows)))
+        found["imputation"] += test(unknown.label, design, e / sd, ones / sd**2, columns.terms())
+        terms = islice(columns.terms(), len(columns.names))  # no squares or products
+        found.setdefault("residual variance", []).extend(
+            test(unknown.label, g, e**2 - 1, ones, terms)
+        )
+    return found
+
+
+def specification_tests(fit: Fit, columns: CheckColumns, df: float) -> pd.DataFrame:
+    """Give a row for each parametric nuisance model."""
+    nuisances, found = fit.solutions[0].nuisances, {}
+    if nuisances.ratio is not None:
+        found["density ratio"] = list(_ratio_statistics(fit, columns))
+    if nuisances.imputer is not None:
+        found |= _imputation_statistics(fit, columns)
+    rows = []
+    for statistics in found.values():
+        term, t = max(statistics, key=lambda pair: abs(pair[1]), default=("", np.nan))
+        rows.append([term, t, len(statistics), np.minimum(len(statistics) * two_sided(t, df), 1)])
+    return pd.DataFrame(rows, list(found), ["worst_term", "statistic", "terms_tested", "pvalue"])

@@ -1,0 +1,1 @@
+"""Runs the numerical layers on a study, and names what goes wrong."""

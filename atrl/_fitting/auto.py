@@ -1,0 +1,181 @@
+"""`AutoImputer`: propose terms, and have them chosen on the source."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import combinations
+
+import numpy as np
+
+from atrl._core.arrays import Array, effective_size
+from atrl._data.assemble import Setup, nuisance_design
+from atrl._data.factors import Factor
+from atrl._data.formulas import Side, Term, distinct
+from atrl._data.study import Study, learn
+from atrl._data.transforms import RestrictedCubicSpline
+from atrl._errors import DataError
+from atrl._nuisance.imputer import ImputerFit, fit_imputer, given
+from atrl._nuisance.law import fitted_values
+from atrl._nuisance.multinomial import indicators
+from atrl._nuisance.selection import Response, select
+
+KNOTS = (4, 7, 12)
+MAX_CANDIDATE_COLUMNS = 3000
+ROUNDS = 3
+
+
+@dataclass
+class Candidates:
+    """Groups of terms, whose source columns are made a chunk at a time."""
+
+    terms: list[list[Term]] = field(default_factory=list)
+    groups: list[list[int]] = field(default_factory=list)
+    makers: list[Callable[[slice], Array]] = field(default_factory=list)
+    width: int = 0
+
+    def add(self, term: Term, maker: Callable[[slice], Array], needs: int | None = None) -> int:
+        """Offer a term, with an earlier one that it cannot go without."""
+        own = range(self.width, self.width + len(maker(slice(0, 1))))
+        self.terms.append([*([] if needs is None else self.terms[needs]), term])
+        self.groups.append([*([] if needs is None else self.groups[needs]), *own])
+        self.makers.append(maker)
+        self.width = own.stop
+        return len(self.groups) - 1
+
+    def choose(self, base: Array, responses: list[Response], size: float) -> list[Term]:
+        """Give the terms that the criterion keeps."""
+        if not self.groups or not responses:
+            return []
+        chosen = select(
+            base,
+            lambda at: np.vstack([make(at) for make in self.makers]),
+            self.groups,
+            responses,
+            size,
+        )
+        return [term for index in chosen for term in self.terms[index]]
+
+
+def _columns(z: Array, at: slice) -> Array:
+    return z[:, at]
+
+
+def _products(a: Array, b: Array, at: slice) -> Array:
+    return (a[:, None, at] * b[:, at]).reshape(len(a) * len(b), -1)
+
+
+def _curve(spline: RestrictedCubicSpline, z: Array, at: slice) -> Array:
+    return spline.transform(z[0, at]).T
+
+
+def _propose(study: Study) -> tuple[Candidates, Candidates, dict[str, Factor]]:
+    """Give the candidates for the mean and for the variance, and their new factors."""
+    mean, variance, factors, mains = Candidates(), Candidates(), {}, {}
+
+    def derived(pattern: str, base: Factor) -> Term:
+        caller = {name: held.value for name, held in base.namespace.items()}
+        factor = Factor(pattern.format(base.written), base.variables, caller)
+        factor.code = pattern.format(base.code)
+        factors[factor.code] = factor
+        return (factor.code,)
+
+    for (code,) in (t for t in study.formulas.sides["imputation"].terms if len(t) == 1):
+        factor, values = study.formulas.factors[code], study.values[code][..., study.source]
+        if factor.levels is not None:
+            values = indicators(values, len(factor.levels))
+        if factor.width > 1 or not len(values) or not values.std(axis=1).all():
+            continue
+        z = mains[code] = (values - values.mean(axis=1, keepdims=True)) / values.std(
+            axis=1, keepdims=True
+        )
+        main = variance.add((code,), partial(_columns, z))
+        different = len(np.unique(z[0]))
+        if different > 2:
+            square = derived("I(center({}) ** 2)", factor)
+            mean.add(square, partial(_products, z, z))
+        for knots in (k for k in KNOTS if 2 * k <= different):
+            spline = RestrictedCubicSpline()
+            spline.memorize_chunk(z[0], knots)
+            if len(spline.knots) >= 3:
+                term, curve = derived(f"rcs({{}}, {knots})", factor), partial(_curve, spline, z)
+                mean.add(term, curve)
+                variance.add(term, curve, needs=main)
+    count = mean.width + sum(len(a) * len(b) for a, b in combinations(mains.values(), 2))
+    if count > MAX_CANDIDATE_COLUMNS:
+        raise DataError(
+            f"AutoImputer would have {count:,} candidate columns; the limit is "
+            f"{MAX_CANDIDATE_COLUMNS:,}. Give it fewer base terms, or use LearnedImputer."
+        )
+    for (first, a), (second, b) in combinations(mains.items(), 2):
+        mean.add((first, second), partial(_products, a, b))
+    return mean, variance, factors
+
+
+def _responses(setup: Setup, fit: ImputerFit, k: int) -> tuple[list[Response], list[Response]]:
+    """Linearise the current model: give the responses for its mean and for its variance.
+
+    The base has k columns, and then the levels of each stage in turn.
+    """
+    known = np.cumsum([k, *(size - 1 for size in fit.sizes)]).tolist()
+    rows, a = setup.problem.source, setup.problem.source_sampling.weights
+    mean, sd = fitted_values(fit, rows)
+    means = [Response(x, a / s**2, known[-1], False) for x, s in zip(rows.x, sd, strict=True)]
+    for stage, size in enumerate(fit.sizes):
+        p = np.maximum(fit.stage(rows, rows.codes[:stage])[1][0], 1e-12)
+        for level in range(1, size):
+            # A level against the first is a logistic model, on the rows in either.
+            chance = (p[level] / (p[level] + p[0])).clip(1e-9, 1 - 1e-9)
+            slope, codes = chance * (1 - chance), rows.codes[stage]
+            working = np.log(p[level] / p[0]) + ((codes == level) - chance) / slope
+            weights = a * slope * np.isin(codes, (0, level))
+            means.append(Response(working, weights, known[stage], True))
+    # Absolute residuals are less swayed by outliers than squared ones.
+    return means, [Response(np.abs(e), a, 1, False) for e in rows.x - mean]
+
+
+def _with_terms(
+    setup: Setup, factors: dict[str, Factor], mean: list[Term], variance: list[Term]
+) -> Setup:
+    study, formulas = setup.study, setup.study.formulas
+    sides = {"imputation": Side(distinct([*formulas.sides["imputation"].terms, *mean]), True)}
+    if variance:
+        sides["variance"] = Side(distinct([(), *variance]), True)
+    new = {c: factors[c] for term in mean + variance for c in term if c not in study.values}
+    formulas = replace(formulas, factors=formulas.factors | new, sides=formulas.sides | sides)
+    formulas, values = learn(formulas, new, study.data, study.source.stop)
+    study = replace(study, formulas=formulas, values=study.values | values)
+    designs = {role: nuisance_design(study, side, role) for role, side in sides.items()}
+    return replace(setup, study=study).with_designs(**designs)
+
+
+def _fit(setup: Setup) -> ImputerFit | None:
+    problem = setup.problem
+    with np.errstate(all="ignore"):
+        fit = fit_imputer(problem.source, problem.stage_sizes, problem.weights[0])
+    return fit if all(np.isfinite(p).all() for p in (fit.normal.root, *fit.stages)) else None
+
+
+def choose_imputation(setup: Setup) -> Setup:
+    """Choose the mean's terms, then the variance's, and repeat with the new weights."""
+    for_mean, for_variance, factors = _propose(setup.study)
+    rows, size = setup.problem.source, effective_size(setup.problem.source_sampling.weights)
+    base = given(rows, rows.codes, setup.problem.stage_sizes)
+    current, fit = setup, _fit(setup)
+    chosen: tuple[list[Term], list[Term]] = [], []
+    for step in range(2 * ROUNDS - 1):
+        if fit is None:
+            break
+        means, variances = _responses(current, fit, len(rows.imputation))
+        if step % 2:
+            proposal = chosen[0], for_variance.choose(base[:1], variances, size)
+        else:
+            proposal = for_mean.choose(base, means, size), chosen[1]
+        if proposal == chosen:
+            if step % 2 and not fit.sizes:
+                break
+            continue
+        trial = _with_terms(setup, factors, *proposal)
+        # Terms that separate a category have no maximum likelihood fit to be chosen by.
+        if (trial_fit := _fit(trial)) is not None:
+            current, fit, chosen = trial, trial_fit, proposal
+    return current

@@ -1,0 +1,251 @@
+"""The three estimators. They differ only in which terms of one equation they use."""
+
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from atrl._core.progress import working
+from atrl._data.assemble import Setup, assemble
+from atrl._data.formulas import caller_namespace
+from atrl._data.inputs import MISSING, from_digest, from_frames
+from atrl._data.matrices import from_matrices
+from atrl._data.study import build_study
+from atrl._data.survey import DesignColumns, SurveyDesign
+from atrl._errors import check_choice
+from atrl._fitting.run import run
+from atrl._specs import ImputerSpec, Method, RatioSpec
+from atrl._target_summary import TargetSummary
+
+if TYPE_CHECKING:
+    from atrl._results import Results
+
+_FROM_MATRICES = """
+    Most users start from `from_formula`. The constructor takes matrices.
+
+    Parameters
+    ----------
+    endog : array_like
+        The outcome, on the rows of both samples.
+    exog : array_like
+        The regression's design; no constant is added. The columns that are NaN on every
+        target row are the unmeasured ones.
+    is_source : array_like of bool
+        True on source rows and False on target rows.
+    imputation_exog, ratio_exog : array_like, optional
+        The nuisance models' designs, each with a constant. By default a constant, the
+        outcome and the shared columns of `exog`.
+    imputation, density_ratio : object, optional
+        The kind of each nuisance model, such as ``LogisticRatio()``, without a formula.
+    family : statsmodels family, optional
+        As in `from_formula`.
+    missing : {"drop", "raise"}
+        As in `from_formula`.
+    """
+
+
+class _Model:
+    _estimator: ClassVar[str]
+    _setup: Setup
+    _from_matrices = False
+    _target_design: SurveyDesign | None = None
+
+    def __init_subclass__(cls) -> None:
+        if cls.__module__ == __name__ and cls.__doc__:
+            cls.__doc__ = cls.__doc__.rstrip(" ") + _FROM_MATRICES
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        is_source: Any,
+        imputation_exog: Any = None,
+        ratio_exog: Any = None,
+        *,
+        imputation: ImputerSpec | None = None,
+        density_ratio: RatioSpec | None = None,
+        family: Any = None,
+        missing: str = "drop",
+    ) -> None:
+        check_choice("missing", missing, MISSING)
+        method = Method.of(self._estimator, family, density_ratio, imputation)
+        formulas, *frames = from_matrices(
+            method, endog, exog, is_source, imputation_exog, ratio_exog
+        )
+        source, target = (DesignColumns(None, frame) for frame in frames)
+        self._setup = assemble(build_study(formulas, source, (target, {}), missing), method)
+        self._from_matrices = True
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        source: Any,
+        target: Any,
+        *,
+        imputation: str | ImputerSpec | None = None,
+        density_ratio: str | RatioSpec | None = None,
+        unmeasured: str | list[str] | None = None,
+        family: Any = None,
+        source_design: SurveyDesign | None = None,
+        target_design: SurveyDesign | None = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> Self:
+        """Make a model from a formula and two samples.
+
+        Parameters
+        ----------
+        formula : str
+            The regression wanted in the target, as for ``smf.ols``.
+        source : DataFrame
+            The sample that has every variable; pandas or polars.
+        target : DataFrame or TargetSummary
+            The sample of interest, which lacks some covariates.
+        imputation : str or imputer, optional
+            For `DR` and `IMP`: the model of the unmeasured variables given the outcome
+            and the shared ones. A formula, or a `LinearImputer`, `CategoricalImputer`,
+            `AutoImputer` or `LearnedImputer`. By default it has the outcome and the
+            formula's shared terms.
+        density_ratio : str or ratio, optional
+            For `DR` and `IW`: how the samples differ. A right-hand side, or a
+            `TiltingRatio`, `LogisticRatio` or `LearnedRatio`, with the same default terms.
+        unmeasured : list of str, optional
+            The variables to borrow; any values of theirs in the target are ignored. By
+            default those that the target lacks or holds as all missing.
+        family : statsmodels family, optional
+            ``Gaussian()``, the default, ``Binomial()`` or ``Poisson()``, each with its
+            canonical link.
+        source_design, target_design : SurveyDesign, optional
+            Weights, strata, PSUs and a domain.
+        missing : {"drop", "raise"}
+            Whether to leave out rows that lack a variable of any formula, counting them
+            in the summary, or to refuse them.
+        eval_env : int or patsy.EvalEnvironment
+            Where to find the formulas' functions and constants: 0 is the caller's scope.
+
+        Returns
+        -------
+        model
+            Call its `fit`.
+
+        Raises
+        ------
+        DataError
+            If the data or a formula cannot be used as given.
+        OverlapError
+            If the target has a level that the source lacks.
+        """
+        check_choice("missing", missing, MISSING)
+        method = Method.of(cls._estimator, family, density_ratio, imputation)
+        rest = (
+            (source_design, target_design),
+            unmeasured,
+            missing,
+            caller_namespace(eval_env),
+        )
+        model = cls.__new__(cls)
+        model._target_design = target_design
+        with working("Preparing", None):
+            if isinstance(target, TargetSummary):
+                model._setup = from_digest(method, formula, source, target._digest, *rest)
+            else:
+                model._setup = from_frames(method, formula, source, target, *rest)
+        return model
+
+    @property
+    def endog_names(self) -> str:
+        """The outcome's name."""
+        return self._setup.study.formulas.outcome
+
+    @property
+    def exog_names(self) -> list[str]:
+        """The coefficients' names."""
+        return self._setup.regression.design.names
+
+    def fit(
+        self,
+        cov_type: str = "sandwich",
+        *,
+        n_boot: int = 500,
+        rng: Any = None,
+        n_jobs: int | None = 1,
+        progress: bool | None = None,
+        use_t: bool | None = None,
+        df_resid: float | None = None,
+        n_folds: int = 5,
+        n_repeats: int = 1,
+    ) -> "Results":
+        """Fit the model.
+
+        Parameters
+        ----------
+        cov_type : {"sandwich", "bootstrap"}
+            Both allow for the estimation of the nuisance models. The bootstrap resamples
+            each sample separately, by Rao and Wu's method if it has a design.
+        n_boot : int
+            The number of bootstrap replicates.
+        rng : int or numpy.random.Generator, optional
+            Seeds the bootstrap, the folds and unseeded learners. Global random state is
+            neither used nor changed.
+        n_jobs : int
+            joblib workers for the bootstrap and for learners; -1 uses every core. The
+            result does not depend on it.
+        progress : bool, optional
+            Whether to show a progress bar. By default one appears in terminals and
+            notebooks after two seconds.
+        use_t : bool, optional
+            Whether to use t and F, or the normal and chi-squared. By default t and F if
+            there is a survey design or `df_resid` is given.
+        df_resid : float, optional
+            The degrees of freedom of t and F. By default the smaller of the two samples'
+            PSUs minus strata; without a design each row is a PSU.
+        n_folds : int
+            With a learner: the number of folds for cross-fitting.
+        n_repeats : int
+            With a learner: how many times to draw the folds. Estimates are averaged.
+
+        Returns
+        -------
+        Results
+
+        Raises
+        ------
+        OverlapError
+            If the density ratio has no solution.
+        EstimationError
+            If the imputation model or the regression has none.
+        """
+        from atrl._results import Results  # brings in statsmodels, which is slow to import
+
+        options = n_boot, rng, n_jobs, progress, use_t, df_resid, n_folds, n_repeats
+        return Results(*run(self._setup, cov_type, *options), self)
+
+    def __repr__(self) -> str:
+        return f"<atrl.{self._estimator} model: {self._setup.study.formulas.text}>"
+
+
+class IW(_Model):
+    """Importance weighting: the source's regression, weighted to resemble the target.
+
+    Solves ``mean_source[w phi] = 0``. Consistent if the density ratio ``w`` is right.
+    """
+
+    _estimator = "IW"
+
+
+class IMP(_Model):
+    """Imputation: the target's regression, averaged over the unmeasured covariates.
+
+    Solves ``mean_target[psi] = 0``, where ``psi = E[phi | y, z]``. Consistent if the
+    imputation model is right.
+    """
+
+    _estimator = "IMP"
+
+
+class DR(_Model):
+    """The doubly robust estimator: imputation, corrected by the weighted source.
+
+    Solves ``mean_source[w (phi - psi)] + mean_target[psi] = 0``. Consistent if either the
+    density ratio or the imputation model is right, and efficient if both are.
+    """
+
+    _estimator = "DR"

@@ -1,0 +1,66 @@
+"""What the plots share. matplotlib is imported only when one is drawn."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from atrl._errors import AtrlError, listing, require
+
+# Okabe and Ito's colours, which most colour-blind readers can tell apart.
+COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
+MARKERS = "osD^vP"
+GREY = "0.45"
+
+
+def literal(label: Any) -> str:
+    """Keep matplotlib from reading a label as mathematics."""
+    return str(label).replace("$", r"\$")
+
+
+def panels(ax: Any, count: int, height: float = 3.4, across: int = 3) -> list[Any]:
+    """Give the caller's axes, or a new figure's `count` of them."""
+    if ax is not None:
+        return [ax]
+    columns = min(count, across)
+    rows = -(-count // columns)
+    size = (
+        6.0 if count == 1 else 13 / across * columns * (0.85 if across == 2 else 0.9),
+        height * rows,
+    )
+    figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def tidy(ax: Any, title: str = "", xlabel: str = "", ylabel: str = "") -> None:
+    """Label axes and remove their box."""
+    ax.set_title(literal(title), fontsize="medium")
+    ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def label_rows(ax: Any, labels: Sequence[Any]) -> None:
+    """Name the rows of a dot plot, from the top."""
+    ax.set_yticks(np.arange(len(labels)), [literal(label) for label in labels])
+    ax.set_ylim(len(labels) - 0.4, -0.6)
+
+
+def intervals(ax: Any, at: Any, table: pd.DataFrame, style: int, **options: Any) -> Any:
+    """Draw a frame's estimates with their lower and upper ends, one to a row."""
+    middle, low, high = table.to_numpy(dtype=float).T
+    colour = COLOURS[style % len(COLOURS)]
+    ax.hlines(at, low, high, color=colour, linewidth=1.6)
+    return ax.plot(
+        middle, at, MARKERS[style % len(MARKERS)], color=colour, markersize=5, **options
+    )[0]
+
+
+def choose_terms(terms: Any, names: Sequence[str]) -> list[str]:
+    """Check the coefficients asked for; by default, all but the intercept."""
+    if terms is None:
+        return [name for name in names if name not in ("Intercept", "const")] or list(names)
+    terms = [terms] if isinstance(terms, str) else list(terms)
+    if not terms or any(term not in names for term in terms):
+        raise AtrlError(f"Name coefficients from among {listing(names, 30)}.")
+    return terms

@@ -1,0 +1,454 @@
+"""What a fit returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.wrapper import ResultsWrapper
+
+from atrl._checks.backtest import Backtest
+from atrl._checks.diagnostics import Diagnostics
+from atrl._checks.sensitivity import Sensitivity
+from atrl._checks.validation import Validation
+from atrl._core import storage
+from atrl._data.designs import fill
+from atrl._data.formulas import caller_namespace
+from atrl._data.frames import Frame, is_frame
+from atrl._data.newrows import as_frame, encode
+from atrl._data.survey import SurveyDesign
+from atrl._equations.families import inverse_link
+from atrl._errors import AtrlError, DataError, check_between, check_choice
+from atrl._fitting import hypotheses
+from atrl._fitting.estimate import Fit
+from atrl._fitting.record import FORMAT, Record
+from atrl._report.summary import ratio_name, summarise
+from atrl._report.tables import Summary
+
+
+@dataclass(frozen=True)
+class _SavedModel:
+    """What table-making packages ask of ``results.model``."""
+
+    _estimator: str
+    endog_names: str
+    exog_names: list[str]
+
+
+class Results(ResultsWrapper):
+    """A fitted model, as returned by ``fit`` and `load`.
+
+    Results are immutable: each attribute gives a fresh pandas object. They can be pickled
+    and copied, but a pickle holds participants' rows and is tied to one version of atrl.
+    To store or share results, use `save`.
+    """
+
+    # stargazer knows statsmodels' results by this base. None of its forwarding is wanted.
+    __getattribute__ = object.__getattribute__
+    __dir__ = object.__dir__
+    _record: Record
+    _fit: Fit | None
+    _model: Any
+
+    def __init__(self, record: Record, fit: Fit | None, model: Any) -> None:
+        self.__dict__.update(_record=record, _fit=fit, _model=model)
+
+    def __setattr__(self, name: str, value: Any) -> NoReturn:
+        raise AttributeError("Results are immutable. Fit again with other options.")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise AttributeError("Results are immutable. Fit again with other options.")
+
+    def __repr__(self) -> str:
+        return f"<atrl.{self._record.estimator} results: {self._record.formula}>"
+
+    def _series(self, values: Any) -> pd.Series:
+        return pd.Series(values, self._record.names, copy=True)
+
+    def _with_rows(self, what: str) -> Fit:
+        if self._fit is None:
+            raise DataError(
+                f"{what} needs the fitted model and its rows, which a saved result does not "
+                "hold. Fit the model again."
+            )
+        return self._fit
+
+    @property
+    def model(self) -> Any:
+        """The model. That of a loaded result has only `endog_names` and `exog_names`."""
+        record = self._record
+        return self._model or _SavedModel(record.estimator, record.outcome, list(record.names))
+
+    @property
+    def params(self) -> pd.Series:
+        """The coefficients in the target population."""
+        return self._series(self._record.params)
+
+    @property
+    def bse(self) -> pd.Series:
+        """Their standard errors."""
+        return self._series(np.linalg.norm(self._record.root, axis=1))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """The coefficients over their standard errors."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values, from t if `use_t` and otherwise from the normal."""
+        return hypotheses.two_sided(self.tvalues, hypotheses.degrees(self._record))
+
+    @property
+    def cov_type(self) -> str:
+        """Either ``"sandwich"`` or ``"bootstrap"``."""
+        return self._record.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """Whether intervals and tests use t and F."""
+        return self._record.use_t
+
+    @property
+    def df_resid(self) -> float:
+        """The degrees of freedom of t, and of the denominator of F."""
+        return self._record.df_resid
+
+    @property
+    def nobs_source(self) -> int:
+        """The number of source rows used."""
+        return self._record.source.used
+
+    @property
+    def nobs_target(self) -> int:
+        """The number of target rows used."""
+        return self._record.target.used
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows used in both samples."""
+        return self.nobs_source + self.nobs_target
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """The density ratio on the source rows used, without sampling weights. None for IMP."""
+        fit = self._with_rows("weights")
+        study, w = fit.setup.study, fit.w
+        return None if w is None else pd.Series(w, study.frame.index(study.used), name="weights")
+
+    @property
+    def density_ratio_params(self) -> pd.Series | None:
+        """``eta`` in ``w = exp(d'eta)``. None for IMP and for a learner."""
+        table = self._record.ratio_params
+        return None if table is None else table.iloc[:, 0].copy().rename(None)
+
+    @property
+    def imputation_params(self) -> pd.DataFrame | None:
+        """A column of coefficients for each imputed mean, log odds and modelled log variance.
+
+        None for IW and for a learner.
+        """
+        table = self._record.imputation_params
+        return None if table is None else table.copy()
+
+    @property
+    def boot_params(self) -> pd.DataFrame | None:
+        """The bootstrap replicates that succeeded, by number. None after the sandwich."""
+        table = self._record.replicates
+        return None if table is None else table.dropna().copy()
+
+    def cov_params(self) -> pd.DataFrame:
+        """Return the covariance matrix of the coefficients."""
+        record = self._record
+        return pd.DataFrame(record.root @ record.root.T, record.names, record.names)
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            The level is ``1 - alpha``.
+        method : {"wald", "percentile"}
+            The estimate plus and minus a multiple of its standard error or, after a
+            bootstrap, quantiles of the replicates.
+
+        Returns
+        -------
+        DataFrame
+            The lower end in column 0 and the upper in column 1, as in statsmodels.
+        """
+        check_choice("method", method, ("wald", "percentile"))
+        check_between("alpha", alpha, 0, 1)
+        if method == "wald":
+            half = hypotheses.critical_value(alpha, hypotheses.degrees(self._record)) * self.bse
+            return pd.DataFrame({0: self.params - half, 1: self.params + half})
+        if (replicates := self.boot_params) is None:
+            raise AtrlError('Percentile intervals need fit(cov_type="bootstrap").')
+        return replicates.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
+
+    def predict(self, newdata: Any) -> pd.Series:
+        """Predict the mean outcome from the target's regression.
+
+        Parameters
+        ----------
+        newdata : DataFrame
+            Every covariate of the formula, the unmeasured ones too. For a model made from
+            matrices, an array with the columns of `exog` will do.
+
+        Returns
+        -------
+        Series
+            On the outcome's scale, with NaN for a row that lacks a covariate.
+        """
+        setup, record = self._with_rows("predict").setup, self._record
+        named = is_frame(newdata) and any(isinstance(c, str) for c in newdata.columns)
+        if self._model._from_matrices and not named:
+            newdata = as_frame(newdata, record.names)
+        frame = Frame(pd.DataFrame(newdata) if isinstance(newdata, dict) else newdata, "new data")
+        formulas = setup.study.formulas
+        for name in formulas.unmeasured:
+            if name not in frame:
+                raise frame.absent(name, "a covariate", "Give the value to predict at.")
+        new = encode(setup.study, frame, (code for term in formulas.terms for code in term))
+        predicted = np.full(len(frame), np.nan)
+        if new.used.any():
+            design = fill(setup.regression.design.columns, new.values, new.rows)
+            predicted[new.used] = inverse_link(record.family, record.params @ design)
+        return pd.Series(predicted, frame.index())
+
+    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+        """Test linear restrictions one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            Such as ``"hba1c = 0, energy = 0"``, a matrix R, or a pair (R, q) for R b = q.
+        use_t : bool, optional
+            Whether to use t or the normal. By default as the fit does.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return hypotheses.t_test(self._record, r_matrix, self.use_t if use_t is None else use_t)
+
+    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+        """Test linear restrictions jointly.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+        use_f : bool, optional
+            Whether to use F or chi-squared. By default F if `use_t`.
+        scalar : bool
+            Accepted for code written for statsmodels. The statistic is always a scalar.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+
+        Raises
+        ------
+        EstimationError
+            If there are more restrictions than their covariance has rank.
+        """
+        return hypotheses.wald_test(self._record, r_matrix, self.use_t if use_f is None else use_f)
+
+    def f_test(self, r_matrix: Any) -> Any:
+        """Test linear restrictions jointly, by F on `df_resid` degrees of freedom.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in `t_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """Test each term of the formula, all of its columns at once.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out the terms that have one column.
+        extra_constraints : list of (name, r_matrix), optional
+            Further tests for the table.
+        combine_terms : list of str, optional
+            For each string, also test together all terms whose names contain it.
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+        """
+        return hypotheses.wald_test_terms(
+            self._record, skip_single, extra_constraints, combine_terms
+        )
+
+    def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
+        """Return the table of coefficients.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+        eform : bool
+            Give odds or rate ratios. The estimate and interval are exponentiated, the
+            standard error follows by the delta method, and the test is unchanged.
+
+        Returns
+        -------
+        DataFrame
+            With columns ``coef``, ``std_err``, ``statistic``, ``pvalue``, ``ci_lower``
+            and ``ci_upper``. With `eform` the first is ``odds_ratio`` or ``rate_ratio``.
+        """
+        first, estimate, error, ends = "coef", self.params, self.bse, self.conf_int(alpha)
+        if eform:
+            first = ratio_name(self._record.family).replace(" ", "_")
+            with np.errstate(over="ignore"):
+                estimate, ends = np.exp(estimate), np.exp(ends)
+            error = error * estimate
+        columns = {first: estimate, "std_err": error, "statistic": self.tvalues}
+        return pd.DataFrame(
+            columns | {"pvalue": self.pvalues, "ci_lower": ends[0], "ci_upper": ends[1]}
+        )
+
+    def summary(self, alpha: float = 0.05, *, eform: bool = False) -> Summary:
+        """Return the report of the fit.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+        eform : bool
+            Show odds or rate ratios.
+
+        Returns
+        -------
+        Summary
+            It prints as text, renders in a notebook, and exports to HTML, LaTeX and CSV.
+        """
+        return summarise(self._record, self.summary_frame(alpha, eform=eform), alpha, eform)
+
+    def diagnostics(self) -> Diagnostics:
+        """Check the weights, the overlap and both nuisance models.
+
+        None of these checks can show that the invariance assumption holds.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        return Diagnostics(self._with_rows("diagnostics()"), self._record)
+
+    def sensitivity(
+        self,
+        deltas: Any,
+        *,
+        along: str | None = None,
+        variance_ratio: float = 1,
+        variable: str | None = None,
+    ) -> Sensitivity:
+        """Refit as if, given (y, z), the target's x were the source's plus ``delta * h``.
+
+        Parameters
+        ----------
+        deltas : array_like
+            Shifts, in units of the imputed form of x for each unit of h. For a categorical
+            x they shift the log odds of every level against the first.
+        along : str, optional
+            The term h: a coefficient's name, or an expression in the model's shared
+            variables. By default the outcome; a constant shift moves only the intercept.
+        variance_ratio : float
+            The target's residual variance of x over the source's.
+        variable : str, optional
+            Which unmeasured variable to shift, if there are several.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        fit, caller = self._with_rows("sensitivity()"), caller_namespace(0)
+        return Sensitivity(fit, self._record, deltas, along, variance_ratio, variable, caller)
+
+    def backtest(self, by: str | Sequence[str]) -> Backtest:
+        """Try the transfer within the source, where the answer is known.
+
+        Each group in turn has its unmeasured variables masked and borrowed from the rest.
+
+        Parameters
+        ----------
+        by : str or list of str
+            Grouping columns of the source that the model does not use. Each column is
+            taken by itself; to cross two, make a column of their combinations.
+
+        Returns
+        -------
+        Backtest
+        """
+        return Backtest(self._with_rows("backtest()"), self._record, by)
+
+    def validate(self, data: Any, *, design: SurveyDesign | None = None) -> Validation:
+        """Test the invariance assumption on target rows where x was measured after all.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Target rows with the unmeasured variables. Incomplete ones are left out and
+            counted, so a survey's whole frame can be passed.
+        design : SurveyDesign, optional
+            The design of `data`. By default the model's `target_design`.
+
+        Returns
+        -------
+        Validation
+        """
+        fit = self._with_rows("validate()")
+        return Validation(fit, data, design or self._model._target_design)
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the results as JSON, atomically and without any participant's row.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write or replace.
+        """
+        storage.write(path, FORMAT, self._record.content())
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "Results":
+        """Do the same as `atrl.load`."""
+        # Replaces the base class's loader, which would unpickle.
+        return cls(storage.read(path, FORMAT, Record.from_fields), None, None)
+
+
+def load(path: storage.PathLike) -> Results:
+    """Read saved results. Nothing in the file is evaluated.
+
+    Parameters
+    ----------
+    path : str or path
+        A file written by `Results.save`.
+
+    Returns
+    -------
+    Results
+        With the same estimates, summary, intervals, replicates and tests. `predict`,
+        `weights` and the checks need the fitted model, and say so.
+    """
+    return Results.load(path)

@@ -1,0 +1,178 @@
+"""A file that stands in for the target's rows."""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import chain
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from atrl._core import storage
+from atrl._data.digest import Digest, Key
+from atrl._data.formulas import Formulas, caller_namespace
+from atrl._data.frames import Frame, is_frame, package_of
+from atrl._data.inputs import MISSING, check_summarisable
+from atrl._data.summarise import Recipe, check_portable
+from atrl._data.survey import SurveyDesign
+from atrl._data.unmeasured import check_unmeasured, named_unmeasured
+from atrl._errors import DataError, check_choice, check_count
+from atrl._report.summary import row_facts
+from atrl._report.tables import Facts, Reportable, Summary, Table
+from atrl._specs import LinearImputer, Method, TiltingRatio
+
+FORMAT = "atrl.target_summary"
+
+
+def _frames(target: Any) -> tuple[list[Any], Iterator[Any]]:
+    """Give the target's column names, and its frames."""
+    if is_frame(target):
+        target = [target]
+    if isinstance(target, str | Mapping) or not isinstance(target, Iterable):
+        raise DataError(
+            "The target must be a DataFrame, an iterable of them, or a Dask DataFrame; got "
+            f"a {type(target).__name__}."
+        )
+    rest = iter(target)
+    first = next(rest, None)
+    if first is None:
+        raise DataError("The target is empty: it gave no frames. A reader can be used only once.")
+    return Frame(first, "target").names, chain([first], rest)
+
+
+class TargetSummary(Reportable):
+    """Moments of a target, which can leave a site that its rows cannot.
+
+    Make one with `from_formula` or `load`, and pass it as the `target` of a model. Print
+    it to see what the file holds. It serves linear outcomes with `TiltingRatio` and
+    `LinearImputer`, where the design is linear in the unmeasured variables.
+    """
+
+    def __init__(self, digest: Digest) -> None:
+        if not isinstance(digest, Digest):
+            raise TypeError("Use TargetSummary.from_formula or TargetSummary.load.")
+        self._digest = digest
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        target: Any,
+        *,
+        unmeasured: str | list[str],
+        imputation: str | LinearImputer | None = None,
+        density_ratio: str | TiltingRatio | None = None,
+        target_design: SurveyDesign | None = None,
+        min_cell: int | None = None,
+        missing: str = "drop",
+        eval_env: Any = 0,
+    ) -> "TargetSummary":
+        """Summarise a target for one model.
+
+        Parameters
+        ----------
+        formula : str
+            The regression. The source site must use the same one.
+        target : DataFrame, iterable of DataFrames, or Dask DataFrame
+            An iterable is read once, a frame at a time.
+        unmeasured : list of str
+            The variables that will be borrowed.
+        imputation, density_ratio : str, optional
+            The nuisance formulas. The source site must use the same ones.
+        target_design : SurveyDesign, optional
+            Enters the moments and their covariance. No stratum or PSU is stored.
+        min_cell : int, optional
+            Refuse a summary from which a count of people from 1 to ``min_cell - 1`` could
+            be read. Counts of unused rows in that range are withheld.
+        missing : {"drop", "raise"}
+            Whether to leave out incomplete rows or to refuse them.
+        eval_env : int or patsy.EvalEnvironment
+            Where to find the formulas' functions and constants.
+
+        Returns
+        -------
+        TargetSummary
+        """
+        check_choice("missing", missing, MISSING)
+        if min_cell is not None:
+            check_count("min_cell", min_cell, 1)
+        method = Method.of("DR", None, density_ratio, imputation)
+        check_summarisable(method)
+        is_dask = package_of(target) in ("dask", "dask_expr")
+        names, frames = (list(target.columns), iter(())) if is_dask else _frames(target)
+        borrowed, caller = named_unmeasured(unmeasured), caller_namespace(eval_env)
+        formulas = Formulas.read(formula, [*names, *borrowed], caller)
+        check_unmeasured(formulas, borrowed)
+        formulas = formulas.with_nuisances(method, borrowed, [*names, *borrowed], caller)
+        check_portable(formulas)
+        recipe = Recipe(formulas, target_design, missing, min_cell and int(min_cell))
+        return cls(recipe.digest(recipe.of_dask(target) if is_dask else recipe.of_frames(frames)))
+
+    @property
+    def nobs(self) -> int:
+        """The number of rows summarised."""
+        return self._digest.tally.used
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the summary as JSON, atomically.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write or replace.
+        """
+        storage.write(path, FORMAT, self._digest.content())
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "TargetSummary":
+        """Read a saved summary. Nothing in the file is evaluated.
+
+        Parameters
+        ----------
+        path : str or path
+            A file written by `save`.
+
+        Returns
+        -------
+        TargetSummary
+        """
+        return cls(storage.read(path, FORMAT, Digest.from_fields))
+
+    def summary(self) -> Summary:
+        """Return a report of everything that the file holds."""
+        digest = self._digest
+
+        def name(key: Key) -> str:
+            labelled = (code in digest.levels or which for code, which in key)
+            return ":".join(
+                f"{code}[{which}]" if show else code
+                for (code, which), show in zip(key, labelled, strict=True)
+            )
+
+        loadings, size = digest.shared.loadings, len(digest.means)
+        columns = {"mean": loadings[0], "std dev": np.linalg.norm(loadings[1:], axis=0)}
+        table = Table.of(pd.DataFrame(columns, [name(key) for key in digest.shared.keys]))
+        agreed = {
+            "Unmeasured": "unmeasured",
+            "Density ratio": "ratio",
+            "Imputation": "imputation",
+        }
+        long = [("Formula", digest.formula)]
+        long += [(label, ", ".join(digest.signature[part])) for label, part in agreed.items()]
+        long += [("Design", digest.tally.design)] if digest.tally.design else []
+        right = [
+            ("Degrees of freedom", f"{digest.tally.df:,}"),
+            ("min_cell", str(digest.min_cell or "not set")),
+        ]
+        notes = [
+            "The file holds what is shown above, each variable's type, these columns' "
+            f"correlations, {size:,} means of their products, and the {size * (size + 1) // 2:,} "
+            "covariances of those means. It holds no row, id, minimum or maximum.",
+            "Moments can still reveal people. They give the cross-table of up to four "
+            "categorical terms, and the values of anyone who is alone in a level. Two "
+            "summaries of nearly the same rows reveal the rows that differ.",
+        ]
+        return Summary(
+            "Target Summary",
+            [Facts(row_facts("Target", digest.tally), right, long), table],
+            notes,
+        )
