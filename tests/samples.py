@@ -1,0 +1,64 @@
+"""Simulated samples, and comparisons of fits."""
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from scipy.special import expit, softmax
+
+import atrl
+
+BINOMIAL, POISSON = sm.families.Binomial(), sm.families.Poisson()
+UNMEASURED = ["x", "x2", "het", "pos", "b", "c"]
+SURVEY = atrl.SurveyDesign(weights="w", strata="stratum", psu="psu")
+
+
+def population(n=1500, seed=0, outcome="normal", curved=False, selection=0.0):
+    """Draw both samples, flagged by `source`. Each unmeasured variable's default model is
+    right unless `curved`, and the default ratio is right unless `selection` is set."""
+    rng = np.random.default_rng(seed)
+    z, v = rng.normal(size=n), rng.uniform(1, 3, n)
+    g = rng.choice(["a", "b", "c"], n)
+    signal = 0.4 * z + 0.3 * (g == "b")
+    y = {
+        "normal": signal + rng.normal(size=n),
+        "binary": 1.0 * (rng.random(n) < expit(signal - 0.3)),
+        "count": 1.0 * rng.binomial(6, expit(signal - 1)),
+    }[outcome]
+    bend = curved * (0.9 * np.tanh(2 * y * z) + 0.5 * np.abs(z))
+    mean = 0.5 * y - 0.3 * z + bend
+    data = pd.DataFrame({"y": y, "z": z, "v": v, "g": g})
+    data["x"] = 1 + mean + 0.8 * rng.normal(size=n)
+    data["x2"] = 0.4 * data.x - 0.3 * y + rng.normal(size=n)
+    data["het"] = mean + np.exp(0.15 * y - 0.25 * z) * rng.normal(size=n)
+    data["pos"] = np.exp(0.3 * mean + 0.3 * rng.normal(size=n))
+    data["b"] = 1.0 * (rng.random(n) < expit(mean - 0.4))
+    chances = softmax(np.column_stack([0 * y, mean - 0.3, 0.3 * z - 0.6 * mean]), axis=1)
+    level = (rng.random(n)[:, None] > chances.cumsum(axis=1)).sum(axis=1)
+    data["c"] = np.array(["low", "mid", "top"])[level]
+    data["xb"] = data.x + data.b
+    log_odds = 0.3 - 0.3 * y - 0.3 * z + selection * np.tanh(2 * y * z)
+    data["source"] = rng.random(n) < expit(log_odds)
+    data["w"] = rng.uniform(0.5, 3, n)
+    data["stratum"], data["psu"] = rng.integers(8, size=n), rng.integers(3, size=n)
+    data["site"] = rng.choice(["north", "south", "west"], n)
+    return data
+
+
+def split(data):
+    target = data[~data.source].drop(columns=[*UNMEASURED, "xb"])
+    return data[data.source].reset_index(drop=True), target.reset_index(drop=True)
+
+
+def samples(*args, **options):
+    return split(population(*args, **options))
+
+
+def assert_same(first, second, tolerance=1e-7, names=True):
+    """Compare estimates in standard errors, and standard errors relatively."""
+    if names:
+        assert list(first.params.index) == list(second.params.index)
+    bse = np.asarray(second.bse)
+    np.testing.assert_allclose(
+        np.asarray(first.params) / bse, second.params / bse, atol=tolerance, rtol=0
+    )
+    np.testing.assert_allclose(first.bse, bse, rtol=tolerance)
