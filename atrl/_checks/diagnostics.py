@@ -177,9 +177,7 @@ class Diagnostics(Reportable):
         if self._outside is None:
             long = [("Outside source's range", "not known without the target's rows")]
             if "density ratio" in self.tests.index:
-                notes.append(
-                    "Without the target's rows, heavy weights make the ratio's test reject too often."
-                )
+                notes.append("Without the target's rows, the ratio's test rejects too often.")
         else:
             where = [
                 f"{name} {share:.1%}"

@@ -64,7 +64,7 @@ def _unit_shift(setup: Setup, variable: Any, variance_ratio: float) -> tuple[str
     unknown, shift = shifts[0]
     if unknown.discrete and variance_ratio != 1:
         raise AtrlError(
-            f"{unknown.label!r} is categorical, with no variance to scale. Leave out variance_ratio."
+            f"{unknown.label!r} is categorical, with no variance to scale. Omit variance_ratio."
         )
     return f"log odds of {unknown.label}" if unknown.discrete else unknown.label, shift
 

@@ -66,7 +66,8 @@ def _ratio_statistics(fit: Fit, columns: CheckColumns) -> Iterator[tuple[str, fl
     # gives only the target's plain means.
     k = target.size / source.size if fit.setup.study.digest is None else 0.0
     ours = balance_terms(ratio(problem.source.ratio), k, True)
-    theirs = balance_terms(ratio(problem.target.ratio), k, False)
+    with np.errstate(over="ignore"):
+        theirs = balance_terms(ratio(problem.target.ratio), k, False)
     residuals, slopes = (np.hstack(pair) for pair in zip(ours, theirs, strict=True))
 
     def variance(values: Array) -> float:

@@ -10,29 +10,34 @@ from atrl._core.arrays import Array, apply, inverse
 # asked, minus its (B, k, k) derivative.
 Equation = Callable[[Array, bool], tuple[Array, Array]]
 
-TOLERANCE = 1e-8  # on the last step; designs are whitened, so it is free of units
+TOLERANCE = 1e-9  # on the error that is left; designs are whitened, so it is free of units
 MAX_ITERATIONS = 100
 NEAR = 0.05  # a derivative is reused once steps are this short and shrink this fast
 
 
-def find_root(equation: Equation, start: Array) -> Array:
+def find_root(equation: Equation, start: Array, guess: Array | None = None) -> Array:
     """Solve ``equation = 0`` in each replicate, giving NaN where there is no root.
 
     A step is halved until the Newton step that would follow it is shorter. Under
     separation, or without overlap, steps never shrink and the derivative turns singular.
+    `guess` is the (k, k) information of a similar problem, to use if the root is near.
     """
     params = np.array(start, dtype=float)
     roots = np.full(params.shape, np.nan)
     with np.errstate(all="ignore"):
-        value, information = equation(params, True)
+        value, information = equation(params, guess is None)
+        if guess is not None:
+            near = np.linalg.norm(np.linalg.solve(guess, value.T), axis=0).max() < NEAR
+            information = np.tile(guess, (len(params), 1, 1)) if near else equation(params, True)[1]
         scale = np.abs(information).max(axis=(1, 2))
         bread = inverse(information)
         step = apply(bread, value)
-        damping, rate = np.ones(len(params)), np.zeros(len(params))
+        damping, rate = np.ones(len(params)), np.full(len(params), NEAR)
         active = np.ones(len(params), dtype=bool)
         for _ in range(MAX_ITERATIONS):
             size = np.linalg.norm(step, axis=1)
-            done = active & (size < TOLERANCE)
+            # Taking this step leaves an error of about the next one.
+            done = active & (size * rate.clip(1e-3, 1) < TOLERANCE)
             roots[done] = (params + step)[done]
             active &= ~done & np.isfinite(size) & (damping > 1e-10)
             if not active.any():

@@ -32,7 +32,7 @@ def bootstrap(
     problem, p = solution.problem, len(solution.params)
     # A block's weights take about as much memory as the design, whatever n_boot is.
     rows = len(problem.source) + len(problem.target)
-    size = max(min(2**17 // rows, 2**20 // p**2, 128), min(3 * p // 2, 24))
+    size = max(min(2**17 // rows, 2**20 // p**2, 128), min(2 * p, 32))
     counts = [min(size, n_boot - start) for start in range(0, n_boot, size)]
     tasks = [(solution, *task) for task in zip(seeds(rng, len(counts)), counts, strict=True)]
     return np.vstack(run_tasks(_block, tasks, "Bootstrap", n_jobs, progress, counts))

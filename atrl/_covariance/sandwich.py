@@ -82,7 +82,8 @@ def _corrections(
     problem = solution.problem
     ratio, imputer = solution.nuisances.ratio, solution.nuisances.imputer
     if ratio is not None:
-        effect = np.linalg.solve(ratio.information(problem).T, by_ratio.T).T
+        assert ratio.information is not None
+        effect = np.linalg.solve(ratio.information.T, by_ratio.T).T
         for is_source, rows in ((True, problem.source), (False, problem.target)):
             for at in chunks(len(rows)):
                 yield is_source, at, effect @ ratio.scores(rows.ratio[:, at], is_source)
@@ -113,10 +114,9 @@ def influence(solution: Solution, extra: Array | float = 0.0) -> tuple[Array, Ar
         for place, design, slope in channels:
             by_imputer[:, place] += spread_against(rows, slope * piece.weights, design)
         if piece.is_source:
-            assert nuisances.w is not None
             if ratio is not None:
                 by_ratio += spread_against(rows, term * piece.weights, rows.ratio)
-            term = term * nuisances.w[:, piece.at]
+            term = term * nuisances.ratio_on(rows, piece.at)
         values[piece.is_source][:, piece.at] = bread @ spread(rows, term)
     for is_source, at, part in _corrections(solution, bread @ by_ratio, bread @ by_imputer):
         values[is_source][:, at] += part

@@ -27,12 +27,13 @@ def smoothed_link(family: str, mean: Array, variance: Any) -> tuple[Any, Any, An
     widest = float(np.max(sd, initial=0, where=np.isfinite(sd)))
     # The logistic function and its derivatives are polynomials in tanh(t / 2).
     powers, half = np.zeros((4, *mean.shape)), mean / 2
+    t, term = np.empty((2, *mean.shape))  # reused, as this is a logistic fit's inner loop
     for node, mass in zip(*_logistic_rule(widest), strict=True):
-        t = np.tanh(half + sd * (node / 2))
-        term = mass * t
-        for power in powers:
-            power += term
-            term *= t
+        np.multiply(sd, node / 2, out=t)
+        np.tanh(np.add(t, half, out=t), out=t)
+        powers[0] += np.multiply(t, mass, out=term)
+        for power in powers[1:]:
+            power += np.multiply(term, t, out=term)
     t1, t2, t3, t4 = powers
     return (1 + t1) / 2, (1 - t2) / 4, (t3 - t1) / 4, (4 * t2 - 3 * t4 - 1) / 8
 

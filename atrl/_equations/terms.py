@@ -22,10 +22,17 @@ from atrl._nuisance.ratio import RatioFit, fit_ratio
 class Nuisances:
     """The nuisance functions, and the parametric fits that they come from, if any."""
 
-    w: Array | None = None  # (B, n), on the source rows
+    w: Array | None = None  # (1, n) on the source rows; replicates evaluate `ratio` as they go
     law: Imputer | None = None
     ratio: RatioFit | None = None
     imputer: ImputerFit | None = None
+
+    def ratio_on(self, rows: Rows, at: slice) -> Array:
+        """Give w on a chunk of the source."""
+        if self.w is not None:
+            return self.w[:, at]
+        assert self.ratio is not None
+        return self.ratio(rows.ratio)
 
 
 def fit_nuisances(
@@ -35,7 +42,7 @@ def fit_nuisances(
     w, law, ratio, imputer = known.w, known.law, known.ratio, known.imputer
     if problem.weighted and w is None:
         ratio = fit_ratio(problem, source, target, start.ratio)
-        w = ratio(problem.source.ratio)
+        w = None if start.ratio else ratio(problem.source.ratio)
     if problem.imputed and law is None:
         law = imputer = fit_imputer(problem.source, problem.stage_sizes, source, start.imputer)
     return Nuisances(w, law, ratio, imputer)
@@ -67,10 +74,9 @@ def pieces(problem: Problem, nuisances: Nuisances, source: Array, target: Array)
     nodes = len(problem.basis.masses) if problem.imputed else 1
     width, law = len(source) * nodes * len(problem.source.u), nuisances.law
     if problem.weighted:
-        assert nuisances.w is not None
         for at in chunks(len(problem.source), width):
-            weights = source[:, at] * nuisances.w[:, at]
-            yield Piece(problem, law, True, at, problem.source[at], weights)
+            rows = problem.source[at]
+            yield Piece(problem, law, True, at, rows, source[:, at] * nuisances.ratio_on(rows, at))
     if problem.imputed:
         for at in chunks(len(problem.target), width):
             yield Piece(problem, law, False, at, problem.target[at], target[:, at])

@@ -14,7 +14,7 @@ from atrl._errors import EstimationError, listing
 from atrl._fitting.crossfit import CrossFit, Folding, cross_fit
 from atrl._fitting.overlap import check_reach, no_ratio
 from atrl._nuisance.imputer import ImputerFit
-from atrl._nuisance.ratio import balances
+from atrl._nuisance.ratio import MOMENT_TOLERANCE
 from atrl._specs import TiltingRatio
 
 
@@ -95,7 +95,7 @@ def _solve(setup: Setup, learned: CrossFit) -> Solution:
     problem = learned.problem
     with np.errstate(all="ignore"):
         nuisances = fit_nuisances(problem, *problem.weights, learned.known, Nuisances())
-        if nuisances.ratio is not None and not balances(problem, nuisances.ratio):
+        if nuisances.ratio is not None and not nuisances.ratio.gap < MOMENT_TOLERANCE:
             check_reach(setup)
             raise no_ratio(setup)
     if nuisances.imputer is not None:

@@ -102,7 +102,7 @@ class Folds:
         result[np.concatenate([test for _, test in rows])] = np.concatenate(parts)
         if not np.isfinite(result).all():
             raise EstimationError(
-                f"{type(learner).__name__} predicted missing or infinite values. Try another learner."
+                f"{type(learner).__name__} predicted NaN or infinity. Try another learner."
             )
         return result.T
 

@@ -35,42 +35,42 @@ class RatioFit:
 
     params: Array
     k: float
+    gap: float = np.nan  # full sample only: the largest imbalance that is left
+    information: Array | None = None  # full sample only: minus the equation's derivative
 
     def __call__(self, d: Array) -> Array:
         """Evaluate the ratio, as a (B, n) array."""
         w = self.params @ d
-        return np.exp(np.minimum(w, 300, out=w), out=w)  # finite even when squared
+        return np.exp(w, out=w)
 
     def scores(self, d: Array, is_source: bool) -> Array:
         """Give each row's term of the equation."""
-        return d * balance_terms(self(d), self.k, is_source)[0]
-
-    def information(self, problem: Problem) -> Array:
-        """Give minus the equation's derivative."""
-        return _Equation(problem, *problem.weights, self.k)(self.params, True)[1][0]
+        if not (is_source or self.k):
+            return d
+        with np.errstate(over="ignore"):  # a far target row's odds may be infinite
+            return d * balance_terms(self(d), self.k, is_source)[0]
 
 
 class _Equation:
     def __init__(self, problem: Problem, source: Array, target: Array, k: float) -> None:
-        self.source = problem.source.ratio, source, True
-        self.target = problem.target.ratio, target, False
-        self.k = k
-        self.target_means = target @ problem.target.ratio.T
+        self.samples = [(problem.source.ratio, source, True)]
+        self.k, self.fixed = k, np.zeros((len(source), len(problem.source.ratio)))
+        if k:
+            self.samples.append((problem.target.ratio, target, False))
+        else:  # under tilting the target's term does not depend on eta
+            self.fixed = target @ problem.target.ratio.T
 
     def __call__(self, eta: Array, differentiate: bool) -> tuple[Array, Array]:
-        # Under tilting the target's term does not depend on eta.
-        value = np.zeros(eta.shape) if self.k else self.target_means.copy()
-        information = np.zeros((*eta.shape, eta.shape[1]))
-        for d, weights, is_source in [self.source, self.target][: 2 if self.k else 1]:
+        value, information = self.fixed.copy(), np.zeros((*eta.shape, eta.shape[1]))
+        distinct = eta[:1] if (eta == eta[0]).all() else eta  # replicates start alike
+        for d, weights, is_source in self.samples:
             for part in chunks(d.shape[1], len(eta)):
-                w = eta @ d[:, part]
-                np.exp(w, out=w)
+                w, a = RatioFit(distinct, self.k)(d[:, part]), weights[:, part]
                 if self.k:
-                    term, slope = balance_terms(w, self.k, is_source)
-                    value += (term * weights[:, part]) @ d[:, part].T
-                    slope *= weights[:, part]
+                    term, slope = (a * t for t in balance_terms(w, self.k, is_source))
+                    value += term @ d[:, part].T
                 else:
-                    slope = np.multiply(w, weights[:, part], out=w)
+                    slope = a * w
                     value -= slope @ d[:, part].T
                 if differentiate:
                     information += gram(d[:, part], slope)
@@ -80,15 +80,14 @@ class _Equation:
 def fit_ratio(
     problem: Problem, source: Array, target: Array, start: RatioFit | None = None
 ) -> RatioFit:
-    """Fit the ratio under (B, n) and (B, N) weights."""
+    """Fit the ratio on the full samples, or in replicates that `start` from that fit."""
     sizes = problem.target_sampling.size / problem.source_sampling.size
     k = sizes if problem.logistic_ratio else 0.0
     equation = _Equation(problem, source, target, k)
-    zero = np.zeros((len(source), len(problem.source.ratio)))
-    return RatioFit(find_root(equation, zero + (start.params if start else 0)), k)
-
-
-def balances(problem: Problem, fit: RatioFit) -> bool:
-    """Check from the moments themselves that a fitted ratio solves its equation."""
-    gap = _Equation(problem, *problem.weights, fit.k)(fit.params, False)[0]
-    return bool(np.abs(gap).max() < MOMENT_TOLERANCE)
+    zero = np.zeros_like(equation.fixed)
+    if start is not None:
+        return RatioFit(find_root(equation, zero + start.params, start.information), k)
+    eta = find_root(equation, zero)
+    # Convergence is judged by the moments themselves, not by the solver's word.
+    gap, information = equation(eta, True)
+    return RatioFit(eta, k, float(np.abs(gap).max()), information[0])
