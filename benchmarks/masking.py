@@ -3,7 +3,8 @@
     OMP_NUM_THREADS=1 python benchmarks/masking.py [every_analysis.csv]
 
 Every regression is `outcome ~ covariate + energy + sex`. Each side of each split is the
-target in turn. The backtest sees the source alone, grouped by the other four splits.
+target in turn. The backtest sees the source alone, grouped by the other four splits,
+and then also by the thirds of its ages.
 Errors are distances from the target's unmasked least squares, in its standard errors.
 """
 
@@ -26,6 +27,7 @@ def analyse(data, outcome, covariate, split, side):
     formula = f"{outcome} ~ {covariate} + energy + sex"
     data = data.dropna(subset=[outcome, covariate, "energy", split])
     source, target = data[data[split] != side], data[data[split] == side]
+    source = source.assign(age_third=pd.qcut(source.age, 3, labels=False, duplicates="drop"))
     benchmark = smf.ols(formula, target).fit(cov_type="HC1")
     fits = {"source OLS": smf.ols(formula, source).fit()}
     for model in (atrl.IW, atrl.IMP, atrl.DR):
@@ -35,8 +37,13 @@ def analyse(data, outcome, covariate, split, side):
     table = pd.DataFrame(
         {name: (fit.params - benchmark.params).abs() / benchmark.bse for name, fit in fits.items()}
     )
-    widened = fits["DR"].backtest([other for other in SPLITS if other != split]).widened_conf_int()
-    for name, ends in {"plain": fits["DR"].conf_int(), "widened": widened}.items():
+    others, intervals = (
+        [other for other in SPLITS if other != split],
+        {"plain": fits["DR"].conf_int()},
+    )
+    for name, by in {"widened": others, "widened with age": [*others, "age_third"]}.items():
+        intervals[name] = fits["DR"].backtest(by).widened_conf_int()
+    for name, ends in intervals.items():
         table[f"{name} covers"] = benchmark.params.between(ends[0], ends[1])
         table[f"{name} width"] = (ends[1] - ends[0]) / benchmark.bse
     table = table.drop("Intercept").rename_axis("term").reset_index()
@@ -47,10 +54,8 @@ def analyse(data, outcome, covariate, split, side):
 
 
 def summarise(table, by):
-    figures = dict.fromkeys(
-        ("source OLS", "IW", "IMP", "DR", "plain covers", "widened covers"), "mean"
-    )
-    figures |= {"plain width": "median", "widened width": "median", "term": "size"}
+    figures = dict.fromkeys(["source OLS", "IW", "IMP", "DR", *table.filter(like="covers")], "mean")
+    figures |= dict.fromkeys(table.filter(like="width"), "median") | {"term": "size"}
     return table.groupby(by).agg(figures).rename(columns={"term": "count"}).round(2).to_string()
 
 

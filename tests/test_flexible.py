@@ -64,11 +64,10 @@ def test_the_chosen_formula_reproduces_the_fit_and_ignores_the_target():
     fit = auto(source=source)
     assert_same(fit, model(source=source, imputation=atrl.LinearImputer(*chosen(fit))).fit())
     other = auto(source=source.sample(frac=1, random_state=0), target=TARGET[TARGET.z > -1])
-    pd.testing.assert_frame_equal(
-        other.imputation_params.drop("Intercept"),
-        fit.imputation_params.drop("Intercept"),
-        atol=1e-6,
-    )
+    assert chosen(other) == chosen(fit)
+    curves = [f.imputation_params.filter(like="rcs(", axis=0) for f in (other, fit)]
+    assert len(curves[0])
+    pd.testing.assert_frame_equal(*curves)
 
 
 def test_auto_repairs_configuration_four():

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import patsy
 import patsy.builtins
+from scipy import special
 
 from atrl._core.arrays import Array
 
@@ -23,9 +24,8 @@ class RestrictedCubicSpline:
     """The curved part of a natural cubic spline, to go beside the variable itself."""
 
     def memorize_chunk(self, x: Any, knots: int = 4) -> None:
-        """Put the knots at quantiles."""
-        edge = min(0.05, 0.25 / knots)
-        self.knots = np.unique(np.quantile(x, np.linspace(edge, 1 - edge, knots)))
+        """Put the knots at evenly spaced normal scores, as a target may sit in the tails."""
+        self.knots = np.unique(np.quantile(x, special.ndtr(np.linspace(-2.5, 2.5, knots))))
 
     def memorize_finish(self) -> None:
         """Check that there is room for a curve."""

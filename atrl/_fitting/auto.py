@@ -1,6 +1,6 @@
 """`AutoImputer`: propose terms, and have them chosen on the source."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import combinations
@@ -22,92 +22,105 @@ from atrl._nuisance.selection import Response, select
 KNOTS = (4, 7, 12)
 MAX_CANDIDATE_COLUMNS = 3000
 ROUNDS = 3
+Maker = Callable[[slice], Array]
 
 
 @dataclass
 class Candidates:
     """Groups of terms, whose source columns are made a chunk at a time."""
 
-    terms: list[list[Term]] = field(default_factory=list)
-    groups: list[list[int]] = field(default_factory=list)
-    makers: list[Callable[[slice], Array]] = field(default_factory=list)
+    offers: dict[Term, list[Term]] = field(default_factory=dict)
+    columns: dict[Term, range] = field(default_factory=dict)
+    makers: list[Maker] = field(default_factory=list)
     width: int = 0
 
-    def add(self, term: Term, maker: Callable[[slice], Array], needs: int | None = None) -> int:
-        """Offer a term, with an earlier one that it cannot go without."""
+    def add(self, term: Term, maker: Maker, needs: Sequence[Term] = ()) -> None:
+        """Offer a term, together with earlier ones that it cannot go without."""
         own = range(self.width, self.width + len(maker(slice(0, 1))))
-        self.terms.append([*([] if needs is None else self.terms[needs]), term])
-        self.groups.append([*([] if needs is None else self.groups[needs]), *own])
+        self.offers[term] = [*needs, term]
+        self.columns[term], self.width = own, own.stop
         self.makers.append(maker)
-        self.width = own.stop
-        return len(self.groups) - 1
 
     def choose(self, base: Array, responses: list[Response], size: float) -> list[Term]:
         """Give the terms that the criterion keeps."""
-        if not self.groups or not responses:
+        if not self.offers or not responses:
             return []
-        chosen = select(
-            base,
-            lambda at: np.vstack([make(at) for make in self.makers]),
-            self.groups,
-            responses,
-            size,
-        )
-        return [term for index in chosen for term in self.terms[index]]
+        offers = list(self.offers.values())
+        groups = [[column for term in offer for column in self.columns[term]] for offer in offers]
+
+        def columns(at: slice) -> Array:
+            return np.vstack([make(at) for make in self.makers])
+
+        chosen = select(base, columns, groups, responses, size)
+        return [term for index in chosen for term in offers[index]]
 
 
 def _columns(z: Array, at: slice) -> Array:
     return z[:, at]
 
 
-def _products(a: Array, b: Array, at: slice) -> Array:
-    return (a[:, None, at] * b[:, at]).reshape(len(a) * len(b), -1)
+def _products(first: Maker, second: Maker, at: slice) -> Array:
+    a, b = first(at), second(at)
+    return (a[:, None] * b).reshape(len(a) * len(b), -1)
 
 
 def _curve(spline: RestrictedCubicSpline, z: Array, at: slice) -> Array:
     return spline.transform(z[0, at]).T
 
 
-def _propose(study: Study) -> tuple[Candidates, Candidates, dict[str, Factor]]:
-    """Give the candidates for the mean and for the variance, and their new factors."""
-    mean, variance, factors, mains = Candidates(), Candidates(), {}, {}
-
-    def derived(pattern: str, base: Factor) -> Term:
-        caller = {name: held.value for name, held in base.namespace.items()}
-        factor = Factor(pattern.format(base.written), base.variables, caller)
-        factor.code = pattern.format(base.code)
-        factors[factor.code] = factor
-        return (factor.code,)
-
+def _main_effects(study: Study) -> dict[str, Array]:
+    """Give the standardised source columns of the base terms that are a single variable."""
+    mains = {}
     for (code,) in (t for t in study.formulas.sides["imputation"].terms if len(t) == 1):
         factor, values = study.formulas.factors[code], study.values[code][..., study.source]
         if factor.levels is not None:
             values = indicators(values, len(factor.levels))
-        if factor.width > 1 or not len(values) or not values.std(axis=1).all():
-            continue
-        z = mains[code] = (values - values.mean(axis=1, keepdims=True)) / values.std(
-            axis=1, keepdims=True
-        )
-        main = variance.add((code,), partial(_columns, z))
+        if factor.width == 1 and len(values) and (sd := values.std(axis=1, keepdims=True)).all():
+            mains[code] = (values - values.mean(axis=1, keepdims=True)) / sd
+    return mains
+
+
+def _propose(study: Study) -> tuple[Candidates, Candidates, dict[str, Factor]]:
+    """Give the candidates for the mean and for the variance, and their new factors."""
+    mean, variance, factors, mains = Candidates(), Candidates(), {}, _main_effects(study)
+    make = {code: partial(_columns, z) for code, z in mains.items()}
+    curves: dict[str, tuple[Term, Maker]] = {}  # each variable's smoothest
+
+    def derived(pattern: str, code: str) -> Term:
+        base = study.formulas.factors[code]
+        caller = {name: held.value for name, held in base.namespace.items()}
+        factor = Factor(pattern.format(base.written), base.variables, caller)
+        factor.code = pattern.format(code)
+        factors[factor.code] = factor
+        return (factor.code,)
+
+    for code, z in mains.items():
+        variance.add((code,), make[code])
         different = len(np.unique(z[0]))
         if different > 2:
-            square = derived("I(center({}) ** 2)", factor)
-            mean.add(square, partial(_products, z, z))
+            mean.add(
+                derived("I(center({}) ** 2)", code), partial(_products, make[code], make[code])
+            )
         for knots in (k for k in KNOTS if 2 * k <= different):
             spline = RestrictedCubicSpline()
             spline.memorize_chunk(z[0], knots)
             if len(spline.knots) >= 3:
-                term, curve = derived(f"rcs({{}}, {knots})", factor), partial(_curve, spline, z)
+                term, curve = derived(f"rcs({{}}, {knots})", code), partial(_curve, spline, z)
                 mean.add(term, curve)
-                variance.add(term, curve, needs=main)
-    count = mean.width + sum(len(a) * len(b) for a, b in combinations(mains.values(), 2))
-    if count > MAX_CANDIDATE_COLUMNS:
-        raise DataError(
-            f"AutoImputer would have {count:,} candidate columns; the limit is "
-            f"{MAX_CANDIDATE_COLUMNS:,}. Give it fewer base terms, or use LearnedImputer."
-        )
-    for (first, a), (second, b) in combinations(mains.items(), 2):
-        mean.add((first, second), partial(_products, a, b))
+                variance.add(term, curve, needs=[(code,)])
+                curves.setdefault(code, (term, curve))
+    for pair in combinations(mains, 2):
+        mean.add(pair, partial(_products, make[pair[0]], make[pair[1]]))
+        # How x goes with the outcome is what the regression borrows, so that may bend too.
+        for straight, bent in (pair, pair[::-1]):
+            if study.formulas.outcome in pair and bent in curves:
+                term, bend = curves[bent]
+                mean.add((straight, *term), partial(_products, make[straight], bend), [pair, term])
+        if mean.width > MAX_CANDIDATE_COLUMNS:
+            raise DataError(
+                f"AutoImputer would have over {MAX_CANDIDATE_COLUMNS:,} candidate columns. Give "
+                "it fewer base terms, or use LearnedImputer."
+            )
     return mean, variance, factors
 
 
