@@ -26,3 +26,20 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+test-oldest:
+	$(PYTHON) -m venv $(VENV)-oldest
+	$(VENV)-oldest/bin/pip install --quiet --constraint tests/oldest.txt --editable ".[test]"
+	$(VENV)-oldest/bin/pytest --numprocesses auto --quiet
+
+docs: $(VENV)/.dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning --builder html docs docs/_build/html
+	$(BIN)/sphinx-build --fail-on-warning --builder doctest docs docs/_build/doctest
+	$(BIN)/python -m doctest README.rst
+
+# Runs the notebooks without saving. To store fresh outputs: make notebooks SAVE=--inplace
+notebooks: $(VENV)/.dev
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute $(SAVE) notebooks/*.ipynb
+
+package: $(VENV)/.dev
+	bash scripts/check_package.sh $(BIN)/python

@@ -151,6 +151,11 @@ class _Model:
         return model
 
     @property
+    def formula(self) -> str:
+        """The regression's formula."""
+        return self._setup.study.formulas.text
+
+    @property
     def endog_names(self) -> str:
         """The outcome's name."""
         return self._setup.study.formulas.outcome
@@ -219,7 +224,7 @@ class _Model:
         return Results(*run(self._setup, cov_type, *options), self)
 
     def __repr__(self) -> str:
-        return f"<atrl.{self._estimator} model: {self._setup.study.formulas.text}>"
+        return f"<atrl.{self._estimator} model: {self.formula}>"
 
 
 class IW(_Model):

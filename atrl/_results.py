@@ -15,7 +15,6 @@ from atrl._checks.validation import Validation
 from atrl._core import storage
 from atrl._data.designs import fill
 from atrl._data.formulas import caller_namespace
-from atrl._data.frames import Frame, is_frame
 from atrl._data.newrows import as_frame, encode
 from atrl._data.survey import SurveyDesign
 from atrl._equations.families import inverse_link
@@ -193,7 +192,7 @@ class Results(ResultsWrapper):
 
         Parameters
         ----------
-        newdata : DataFrame
+        newdata : DataFrame or dict
             Every covariate of the formula, the unmeasured ones too. For a model made from
             matrices, an array with the columns of `exog` will do.
 
@@ -203,10 +202,7 @@ class Results(ResultsWrapper):
             On the outcome's scale, with NaN for a row that lacks a covariate.
         """
         setup, record = self._with_rows("predict").setup, self._record
-        named = is_frame(newdata) and any(isinstance(c, str) for c in newdata.columns)
-        if self._model._from_matrices and not named:
-            newdata = as_frame(newdata, record.names)
-        frame = Frame(pd.DataFrame(newdata) if isinstance(newdata, dict) else newdata, "new data")
+        frame = as_frame(newdata, record.names if self._model._from_matrices else None)
         formulas = setup.study.formulas
         for name in formulas.unmeasured:
             if name not in frame:

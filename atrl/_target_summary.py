@@ -82,7 +82,8 @@ class TargetSummary(Reportable):
             Enters the moments and their covariance. No stratum or PSU is stored.
         min_cell : int, optional
             Refuse a summary from which a count of people from 1 to ``min_cell - 1`` could
-            be read. Counts of unused rows in that range are withheld.
+            be read. Counts of unused rows in that range are withheld. This is a screen of the
+            formulas' terms, not a proof: it does not count people by stratum or PSU.
         missing : {"drop", "raise"}
             Whether to leave out incomplete rows or to refuse them.
         eval_env : int or patsy.EvalEnvironment
@@ -167,7 +168,7 @@ class TargetSummary(Reportable):
             "The file holds what is shown above, each variable's type, these columns' "
             f"correlations, {size:,} means of their products, and the {size * (size + 1) // 2:,} "
             "covariances of those means. It holds no row, id, minimum or maximum.",
-            "Moments can still reveal people. They give the cross-table of up to four "
+            "Moments can still reveal people. They give cross-tables of four or more "
             "categorical terms, and the values of anyone who is alone in a level. Two "
             "summaries of nearly the same rows reveal the rows that differ.",
         ]

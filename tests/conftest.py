@@ -39,6 +39,7 @@ def pyplot():
 def cluster():
     from distributed import Client, LocalCluster
 
-    options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
+    ports = dict.fromkeys(["dashboard_address", "worker_dashboard_address"], "127.0.0.1:0")
+    options = {"host": "127.0.0.1", "threads_per_worker": 1, **ports}
     with LocalCluster(n_workers=2, **options) as local, Client(local) as client:
         yield client

@@ -105,6 +105,13 @@ def test_sensitivity_equals_a_refit_on_a_shifted_source(estimator, formula, opti
         np.testing.assert_allclose(found.bse.loc[delta], refit.bse, rtol=1e-6)
 
 
+def test_along_is_arithmetic():
+    result = fit()
+    for text in ("z**2", "y - z", "y * z"):
+        ours, expected = (result.sensitivity([0.1], along=a).params for a in (text, f"I({text})"))
+        assert ours.equals(expected)
+
+
 def test_a_constant_shift_moves_only_the_intercept():
     result = fit()
     moved = result.sensitivity([2], along="1").params.loc[2] - result.params
@@ -247,7 +254,7 @@ def test_validate_against_statsmodels_and_scipy():
     data["x"] += 0.1 * data.y * ~data.source
     found = fit("y ~ x + z", *split(data)).validate(data[~data.source])
     parts = [
-        smf.ols("x ~ y + z", data[data.source == flag]).fit(cov_type="HC0")
+        smf.ols("x ~ y + z", data[data.source == flag]).fit(cov_type="HC3")
         for flag in (False, True)
     ]
     gap = parts[0].params - parts[1].params
@@ -255,13 +262,14 @@ def test_validate_against_statsmodels_and_scipy():
     residuals = smf.ols("x ~ y + z", data).fit().resid
     ks = stats.ks_2samp(residuals[data.source], residuals[~data.source], method="asymp")
     np.testing.assert_allclose(
-        found.tests.statistic, [gap @ np.linalg.solve(covariance, gap), ks.statistic]
+        found.tests.statistic, [gap @ np.linalg.solve(covariance, gap), ks.statistic], rtol=1e-6
     )
     assert found.tests.pvalue.iloc[1] == pytest.approx(ks.pvalue)
-    variances = [p.ssr / p.nobs for p in parts]
+    variances = [p.mse_resid for p in parts]
     np.testing.assert_allclose(
         found.deltas.loc["x"],
         [gap["y"], np.sqrt(covariance["y"]["y"]), variances[0] / variances[1]],
+        rtol=1e-6,
     )
 
 
@@ -283,3 +291,31 @@ def test_validate_keeps_a_surveys_design_whole():
     assert by_gaps.nobs == target.measured.sum()
     with pytest.raises(atrl.DataError, match="validation data has no column 'x'"):
         result.validate(TARGET)
+
+
+def test_validate_allows_for_a_variance_model():
+    data = population(20_000)
+    data = data[data.source | (data.z > 0)]
+    result = fit("y ~ het + z", *split(data), imputation=atrl.LinearImputer(variance="y + z"))
+    found = result.validate(data[~data.source])
+    assert found.tests.pvalue.min() > 0.01
+    assert found.deltas.variance_ratio["het"] == pytest.approx(1, abs=0.06)
+
+
+def test_validate_holds_its_size_on_thirty_rows():
+    result = fit("y ~ x + z + g + v", *samples(4000))
+    draws = [result.validate(population(30, seed + 1)) for seed in range(200)]
+    assert np.mean([found.tests.pvalue.iloc[0] < 0.05 for found in draws]) < 0.09
+    assert np.mean([found.deltas.variance_ratio["x"] for found in draws]) == pytest.approx(
+        1, abs=0.1
+    )
+
+
+def test_validate_with_unused_levels():
+    source = SOURCE.assign(c=pd.Categorical(SOURCE.c, ["top", "none", "low", "mid"]))
+    assert fit("y ~ c + z", source).validate(SOURCE).deltas.delta.abs().max() < 1e-7
+
+
+def test_a_backtest_by_psu_uses_the_noise_of_its_rows():
+    clustered = fit(source_design=atrl.SurveyDesign(psu="stratum")).backtest("stratum")
+    pd.testing.assert_frame_equal(clustered.table, fit().backtest("stratum").table)

@@ -218,6 +218,10 @@ def test_refusals():
             lambda: model(imputation=IMPUTER, source_design=SURVEY).fit(n_folds=30),
             "24 sampling units",
         ),
+        (
+            lambda: model(imputation=IMPUTER).fit().sensitivity([0], variance_ratio=2),
+            "Omit variance_ratio",
+        ),
         (lambda: model("y ~ b", imputation=IMPUTER), "Use a classifier"),
         (lambda: model("y ~ b + x", imputation=IMPUTER), "together"),
         (lambda: atrl.LearnedRatio(LinearRegression()), "predict_proba"),

@@ -28,6 +28,7 @@ def fit(formula, source=SOURCE, target=TARGET, model=atrl.DR, **options):
         "np.exp(y / 4) ~ bs(x, df=4) + cr(z, df=3, constraints='center')",
         "y ~ center(x) * standardize(z) + I(v > 2)",
         "y ~ (x + z + g) ** 2",
+        "y ~ x + I((psu.astype(str) == '1') * z) + pd.Categorical(stratum)",
         "y ~ g / x + pd.cut(v, [0, 2, 4]) + C(stratum // 4)",
         "y ~ x + I(g == 'a') + I(site.str.len() * z) + I((psu & 1) * 1.0)",
     ],
@@ -322,3 +323,31 @@ def test_matrices_take_their_own_nuisance_designs():
     ]:
         with pytest.raises(atrl.DataError, match=message):
             atrl.DR(*arguments)
+
+
+def test_terms_written_for_missing_values():
+    source, target = (f.assign(cigs=f.v.where(f.psu > 0)) for f in (SOURCE, TARGET))
+    for term in ("cigs.fillna(0)", "np.nan_to_num(cigs)", "cigs.isna()"):
+        with pytest.raises(atrl.DataError, match="left out before.*in the data frames"):
+            fit(f"y ~ x + {term}", source, target)
+    with pytest.warns(atrl.AtrlWarning, match="left out before"):
+        fit("y ~ x + np.where(psu > 0, cigs, 0)", source, target)
+    assert fit("y ~ x + np.where(cigs > 2, 1, 0)", source, target).nobs < 1500
+
+
+def test_a_divisor_is_modelled_by_its_log():
+    with pytest.raises(atrl.DataError, match=r"np.log\(pos\) ~"):
+        fit("y ~ I(v / pos**2) + z")
+    logged = SOURCE.assign(logged=np.log(SOURCE.pos))
+    ours = fit("y ~ I(v / pos) + z", imputation="np.log(pos) ~ y + z")
+    assert_same(
+        ours, fit("y ~ I(v * np.exp(-logged)) + z", logged, imputation="y + z"), names=False
+    )
+
+
+def test_additive_and_dominance_coding_spans_the_genotypes():
+    source = SOURCE.assign(alleles=SOURCE.c.map({"low": 0, "mid": 1, "top": 2}))
+    ours, expected = (
+        fit(f"y ~ {t} + z", source, model=atrl.IMP) for t in ("alleles + I(alleles == 1)", "c")
+    )
+    np.testing.assert_allclose(ours.predict(source), expected.predict(source), atol=1e-8)

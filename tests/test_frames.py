@@ -208,6 +208,13 @@ BAD = {
         lambda s, t: (through_csv(first_row(s, "x", "<0.5")), t),
         "'x' in the source.*limits",
     ),
+    "units": (
+        lambda s, t: [f.assign(z=f.z.round(1).astype(str) + " kg") for f in (s, t)],
+        "as text",
+    ),
+    "in the index": (lambda s, t: (s, t.set_index("z")), "reset_index"),
+    "merged": (lambda s, t: (s, t.rename(columns={"z": "z_x"})), "target has 'z_x'"),
+    "all dots": (lambda s, t: (s, t.assign(x=".")), "'x' is text in the target"),
     "mixed": (lambda s, t: (first_row(s, "z", "n/a"), t), "mixes text"),
     "ids": (
         lambda s, t: [f.assign(g=[f"id{i}" for i in f.index]) for f in (s, t)],
@@ -224,7 +231,7 @@ BAD = {
     "none unmeasured": (lambda s, t: (s, t.assign(x=1.0)), "No covariate is unmeasured"),
     "partly": (
         lambda s, t: (s, t.assign(x=t.z.where(t.z > 0))),
-        r"partly observed.*unmeasured=\['x'\]",
+        r"partly observed: 'x' \(.*unmeasured=",
     ),
     "a second, partly": (
         lambda s, t: (s, t.assign(z=t.z.where(t.z > 1))),

@@ -114,7 +114,7 @@ def test_a_cross_product_matrix_that_is_not_positive_definite():
 
 def test_an_integral_that_does_not_settle():
     with pytest.raises(atrl.EstimationError, match="integral"):
-        atrl.IMP.from_formula("y ~ x + I(1 / x)", SOURCE, TARGET).fit()
+        atrl.IMP.from_formula("y ~ x + np.tan(x)", SOURCE, TARGET).fit()
 
 
 @pytest.mark.parametrize("family", [BINOMIAL, POISSON])

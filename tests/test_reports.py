@@ -5,6 +5,7 @@ import subprocess
 from html.parser import HTMLParser
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -103,6 +104,11 @@ def test_plots_draw_with_awkward_labels_and_on_given_axes(reports, name, pyplot)
     assert reports[name].plot(ax=ax) is figure
     figure.canvas.draw()
     assert ax.has_data() and len(figure.axes) == 1
+
+
+def test_the_table_of_coefficients_by_itself(fits):
+    table = pd.read_csv(io.StringIO(fits[0].summary().tables[1].as_csv()), index_col=0)
+    np.testing.assert_allclose(table, fits[0].summary_frame(), atol=1e-3)
 
 
 def test_compare(fits, pyplot):

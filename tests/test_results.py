@@ -53,7 +53,8 @@ def test_tests_equal_statsmodels(fit, hypothesis):
         assert all(
             getattr(ours, a, 0) == getattr(theirs, a, 0) for a in ("distribution", "df_denom")
         )
-        np.testing.assert_allclose(ours.statistic, theirs.statistic, rtol=1e-9, strict=True)
+        np.testing.assert_allclose(ours.statistic, theirs.statistic, rtol=1e-9)
+        assert np.shape(ours.statistic) == np.shape(theirs.statistic)
         np.testing.assert_allclose(ours.pvalue, theirs.pvalue, rtol=1e-7)
     assert str(fit.t_test(hypothesis)) == str(twin(fit).t_test(hypothesis))
 
@@ -114,7 +115,7 @@ def test_predict(fit):
     assert list(fit.predict(new).index) == list("pqq")
     np.testing.assert_allclose(fit.predict(new), twin(fit).predict(SOURCE[:3]))
     np.testing.assert_allclose(
-        fit.predict({"x": [2], "g": ["a"], "z": [0]}),
+        fit.predict({"x": 2, "g": "a", "z": 0}),
         fit.params.iloc[0] + 2 * fit.params["x"],
     )
     for data, message in [

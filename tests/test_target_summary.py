@@ -187,6 +187,11 @@ def test_min_cell():
             "'alleles'",
         ),
         "y ~ x + np.maximum(z - 2.5, 0)": (TARGET, "np.maximum"),
+        "y ~ x + z + np.minimum(z, 2.5)": (TARGET, r"np.minimum.z, 2.5. x z"),
+        "y ~ x + packs + I(packs > 0)": (
+            TARGET.assign(packs=np.where(rare, 5, TARGET.index % 5)),
+            "'packs'",
+        ),
         "y ~ x + g + site": (TARGET[~pair | (pair.cumsum() < 4)], "'g x site'"),
         "y ~ x + g + site + C(psu)": (TARGET[: rows // 2], r"'C\(psu\) x g x site'"),
     }
@@ -200,6 +205,28 @@ def test_min_cell():
     )
     with pytest.warns(atrl.AtrlWarning, match="one or two people"):
         summarise("y ~ x + flag", TARGET.assign(flag=TARGET.index == 0))
+
+
+def test_min_cell_allows_for_interactions_and_designs():
+    target = pd.concat([TARGET] * 2, ignore_index=True)
+    target = target.assign(**{name: target.index // 2**i % 2 for i, name in enumerate("abcde")})
+    corner = target[list("abcde")].all(axis=1)
+    target = target[~corner | (corner.cumsum() == 1)]  # only the five-way table has a small cell
+    assert summarise("y ~ x + a + b + c + d + e", target, min_cell=11).nobs == len(target)
+    with pytest.raises(atrl.DataError, match="a x b x c x d x e"):
+        summarise("y ~ x * a + b + c + d + e", target, min_cell=11)
+    with pytest.raises(atrl.DataError, match="outside the domain"):
+        summarise(
+            target=TARGET.assign(keep=TARGET.index > 2),
+            target_design=atrl.SurveyDesign(domain="keep"),
+            min_cell=11,
+        )
+
+
+def test_validation_data_need_their_design():
+    fit = atrl.DR.from_formula(FORMULA, SOURCE, summarise(target_design=SURVEY)).fit()
+    with pytest.raises(atrl.DataError, match="design="):
+        fit.validate(SOURCE)
 
 
 @pytest.mark.parametrize(
@@ -232,6 +259,21 @@ def test_a_file_for_another_model():
     summary, limit = summarise("y ~ x + I(z > limit)"), 1  # noqa: F841
     with pytest.raises(atrl.DataError, match="other constants"):
         atrl.DR.from_formula("y ~ x + I(z > limit)", SOURCE, summary)
+
+
+def test_the_callers_functions_must_agree():
+    def high(values):
+        return values > 0.5
+
+    summary = summarise("y ~ x + high(z)")
+    ours = atrl.DR.from_formula("y ~ x + high(z)", SOURCE, summary).fit()
+    assert_same(ours, atrl.DR.from_formula("y ~ x + high(z)", SOURCE, TARGET).fit())
+
+    def high(values):  # noqa: F811
+        return values > 0.6
+
+    with pytest.raises(atrl.DataError, match="other constants or functions"):
+        atrl.DR.from_formula("y ~ x + high(z)", SOURCE, summary)
 
 
 def test_what_needs_rows_says_so():

@@ -50,6 +50,11 @@ class _Split:
     """A group against the rest. Their variances are joint, as they may share PSUs."""
 
     def __init__(self, sampling: Sampling, masked: Array) -> None:
+        # One PSU shows no variation. If sites are both the PSUs and the groups, their
+        # differences are what is being measured, and the noise is that of their rows.
+        units = sampling.units
+        if units and not all(np.ptp(units.of_row[side]) for side in (masked, ~masked)):
+            sampling = Sampling(sampling.weights)
         self.whole, self.masked = sampling, masked
         self.rest, self.group = sampling.subset(~masked), sampling.subset(masked)
 
@@ -112,6 +117,19 @@ def _implied(setup: Setup, split: _Split) -> pd.DataFrame:
     return pd.DataFrame(columns, to_delta.index)
 
 
+def _between_sd(splits: pd.DataFrame) -> float:
+    """Solve Paule and Mandel's equation about zero, in which noisy splits count for less."""
+    from scipy.optimize import brentq
+
+    errors, noise = splits["difference"].to_numpy(), splits["std_err"].to_numpy()
+
+    def excess(sd: float) -> float:
+        return float(np.mean(errors**2 / (noise**2 + sd**2))) - 1
+
+    most = 2 * np.abs(errors).max()
+    return brentq(excess, 0, most, xtol=1e-12 * most) if excess(0) > 0 else 0.0
+
+
 class Backtest(Reportable):
     """Transfers within the source, as returned by `Results.backtest`.
 
@@ -124,7 +142,7 @@ class Backtest(Reportable):
         By column, group and unmeasured variable: the group's ``rows``, and the ``delta``
         along the outcome that the split implies, with its ``std_err``.
     between_sd : Series
-        For each coefficient, the root mean square difference beyond sampling noise.
+        For each coefficient, how far the differences spread beyond sampling noise.
     skipped : Series
         By column and group, why a split could not be fitted.
     """
@@ -163,10 +181,8 @@ class Backtest(Reportable):
         self.skipped = pd.Series(skipped, dtype=object)
         self.table = pd.concat(tables, names=["by", "group", "term"])
         self.deltas = pd.concat(deltas, names=["by", "group", "variable"])
-        excess = np.mean(
-            [t["difference"] ** 2 - t["std_err"] ** 2 for t in tables.values()], axis=0
-        )
-        self.between_sd = pd.Series(np.sqrt(excess.clip(0)), record.names)
+        by_term = self.table.groupby(level="term", sort=False)
+        self.between_sd = pd.Series({term: _between_sd(rows) for term, rows in by_term})
         # A column's groups are each other's rest, so they give one contrast fewer.
         self._df = max(len(tables) - len({name for name, _ in tables}), 1)
 

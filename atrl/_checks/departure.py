@@ -16,12 +16,10 @@ from atrl._nuisance.imputer import ImputerFit, fit_imputer
 
 
 def comparable(setup: Setup) -> Setup:
-    """Give a parametric imputation design that has the outcome, and a constant variance."""
+    """Give a parametric imputation design that has the outcome."""
     formulas = setup.study.formulas
     side = Side(distinct([*formulas.sides["imputation"].terms, (formulas.outcome,)]), True)
-    setup = setup.with_designs(imputation=nuisance_design(setup.study, side, "imputation"))
-    source = replace(setup.problem.source, variance=setup.problem.source.variance[:0])
-    return replace(setup, problem=replace(setup.problem, source=source))
+    return setup.with_designs(imputation=nuisance_design(setup.study, side, "imputation"))
 
 
 @dataclass(frozen=True)
@@ -34,7 +32,8 @@ class GroupFit:
 
     @classmethod
     def of(cls, setup: Setup, rows: Rows, sampling: Sampling, where: str) -> "GroupFit":
-        """Fit on some rows."""
+        """Fit on some rows, with a constant variance, which a small group can bear."""
+        rows = replace(rows, variance=rows.variance[:0])
         with np.errstate(all="ignore"):
             imputer = fit_imputer(rows, setup.problem.stage_sizes, sampling.weights[None])
         check_imputer(setup, imputer, where)
@@ -45,11 +44,11 @@ class GroupFit:
             *(stage.ravel() for stage in imputer.stages),
         ]
         information = imputer.information(rows, sampling.weights)
-        return cls(
-            imputer,
-            np.concatenate(params),
-            np.linalg.solve(information, imputer.scores(rows)),
-        )
+        influence = np.linalg.solve(information, imputer.scores(rows))
+        # As in HC3: a small group's residuals are too small, the more so at high leverage.
+        h, a = rows.imputation, sampling.weights
+        leverage = a * (h * np.linalg.solve((h * a) @ h.T, h)).sum(axis=0)
+        return cls(imputer, np.concatenate(params), influence / np.maximum(1 - leverage, 0.01))
 
     @property
     def coefficients(self) -> Array:
@@ -66,7 +65,7 @@ def delta_map(
 
     Delta is the slope of the change in the fitted mean or log odds on the outcome, given
     the shared columns. With the default model that is the change in the outcome's
-    coefficient. A variable with several levels gets the average over them.
+    coefficient. A variable with several levels gets the average over all but the first.
     """
     basis = Coordinates.of(shared, weights).whiten(shared)
     y = rows.y - rows.y @ weights

@@ -195,7 +195,7 @@ class Diagnostics(Reportable):
             Facts(left, right, long),
             Table.of(
                 worst.round(3) + 0.0,
-                f"Balance: standardised differences, worst {len(worst)} of {len(self.balance)}",
+                f"Balance: standardised differences, largest {len(worst)} of {len(self.balance)}",
                 dict.fromkeys(worst, fixed(".3f")),
             ),
         ]

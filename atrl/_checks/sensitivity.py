@@ -1,6 +1,8 @@
 """How the fit would change if the invariance assumption failed by a given amount."""
 
+import ast
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -24,6 +26,15 @@ from atrl._fitting.record import Record
 from atrl._nuisance.imputer import fit_imputer
 from atrl._report import plots
 from atrl._report.tables import Facts, Number, Reportable, Summary, Table, number
+from atrl._specs import LearnedImputer
+
+
+def _as_term(along: Any) -> Any:
+    """Protect arithmetic from a formula's rules, under which ``age ** 2`` is ``age``."""
+    with suppress(SyntaxError, TypeError):
+        if isinstance(ast.parse(along, mode="eval").body, ast.BinOp | ast.UnaryOp | ast.Compare):
+            return f"I({along})"
+    return along
 
 
 def _along(setup: Setup, along: str | None, caller: Mapping[str, Any]) -> tuple[str, Array]:
@@ -33,7 +44,7 @@ def _along(setup: Setup, along: str | None, caller: Mapping[str, Any]) -> tuple[
     known += [column for design in setup.designs.values() for column in design.columns]
     columns = known[:1] if along is None else [c for c in known if c.name == along][:1]
     if not columns:
-        terms = [term for term in parse(along, "along")[1] if term]
+        terms = [term for term in parse(_as_term(along), "along")[1] if term]
         study = study.with_terms(terms, caller)
         if any(name in study.formulas.unmeasured for name in study.formulas.variables(terms)):
             raise DataError("along must use only the outcome and shared variables.")
@@ -66,7 +77,14 @@ def _unit_shift(setup: Setup, variable: Any, variance_ratio: float) -> tuple[str
         raise AtrlError(
             f"{unknown.label!r} is categorical, with no variance to scale. Omit variance_ratio."
         )
-    return f"log odds of {unknown.label}" if unknown.discrete else unknown.label, shift
+    if isinstance(setup.method.imputer, LearnedImputer) and variance_ratio != 1:
+        raise AtrlError(
+            "Scaling a learner's residuals brings its error into the estimate, which the standard "
+            "errors would miss. Omit variance_ratio, or use AutoImputer."
+        )
+    if not unknown.discrete:
+        return unknown.label, shift
+    return f"log odds of {unknown.label} (against {unknown.values.categories()[1][0]})", shift
 
 
 def _prepared(fit: Fit, h: Array, shift: Shift) -> list[Solution]:

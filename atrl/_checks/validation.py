@@ -14,6 +14,7 @@ from atrl._data.assemble import Setup
 from atrl._data.designs import fill
 from atrl._data.frames import Frame
 from atrl._data.newrows import NewRows, encode
+from atrl._data.study import Study
 from atrl._data.survey import DesignColumns, SurveyDesign, check_df
 from atrl._data.unknowns import Stage, Unknown
 from atrl._data.variables import Variable
@@ -26,14 +27,14 @@ from atrl._report import plots
 from atrl._report.tables import Facts, Number, Reportable, Summary, Table, fixed
 
 
-def _observed(unknown: Unknown, new: NewRows) -> Variable:
-    if unknown.direct is None or unknown.values.kind == "boolean":
+def _observed(study: Study, unknown: Unknown, new: NewRows) -> Variable:
+    if unknown.direct is None or unknown.values is study.data[unknown.variables[0]]:
         return new.data[unknown.variables[0]]
     values = new.values[unknown.direct]
     return replace(unknown.values, values=values if values.ndim == 1 else values[0])
 
 
-def _stage_codes(stage: Stage, new: NewRows) -> Array:
+def _stage_codes(study: Study, stage: Stage, new: NewRows) -> Array:
     """Find each new row's combination of levels among the source's."""
 
     def labelled(variables: list[Variable]) -> pd.MultiIndex:
@@ -44,7 +45,9 @@ def _stage_codes(stage: Stage, new: NewRows) -> Array:
         return pd.MultiIndex.from_arrays(columns)
 
     known = labelled([unknown.values[stage.examples] for unknown in stage.unknowns])
-    codes = known.get_indexer(labelled([_observed(unknown, new) for unknown in stage.unknowns]))
+    codes = known.get_indexer(
+        labelled([_observed(study, unknown, new) for unknown in stage.unknowns])
+    )
     if (codes < 0).any():
         raise DataError(
             f"{stage.label!r} has a value in the validation data that the source lacks. "
@@ -60,7 +63,8 @@ def _read(setup: Setup, design: DesignColumns) -> tuple[Rows, Array, Sampling]:
         setup.regression,
         setup.designs["imputation"],
     )
-    columns = [*imputation.columns, *regression.shared_columns]
+    designs = {role: d for role, d in setup.designs.items() if role != "ratio"}
+    columns = [*regression.shared_columns, *(c for d in designs.values() for c in d.columns)]
     codes = [code for column in columns for code, _ in column.atoms]
     codes += [study.formulas.outcome, *study.formulas.imputed]
     codes += [code for term in study.formulas.terms for code in term]
@@ -76,15 +80,14 @@ def _read(setup: Setup, design: DesignColumns) -> tuple[Rows, Array, Sampling]:
             f"The validation data have {counted(new.rows.stop, 'complete row')}, too few for an "
             f"imputation model with {len(imputation.names)} coefficients."
         )
-    x = np.array([_observed(u, new).values for u in regression.unknowns]).reshape(-1, new.rows.stop)
-    assert imputation.loadings is not None
+    x = np.array([_observed(study, u, new).values for u in regression.unknowns]).reshape(
+        -1, new.rows.stop
+    )
     rows = Rows.of(
         y=new.values[study.formulas.outcome][0],
-        imputation=np.linalg.solve(
-            imputation.loadings.T, fill(imputation.columns, new.values, new.rows)
-        ),
+        **{role: d.whiten(fill(d.columns, new.values, new.rows)) for role, d in designs.items()},
         x=(x - regression.scales[0, :, None]) / regression.scales[1, :, None],
-        codes=np.array([_stage_codes(s, new) for s in regression.stages], dtype=int).reshape(
+        codes=np.array([_stage_codes(study, s, new) for s in regression.stages], dtype=int).reshape(
             -1, new.rows.stop
         ),
     )
@@ -106,6 +109,24 @@ def _pooled_residuals(setup: Setup, samples: list[Rows], samplings: list[Samplin
     imputer = fit_imputer(pooled, setup.problem.stage_sizes, weights[None] / weights.sum())
     residuals = (pooled.x - fitted_values(imputer, pooled)[0]) * setup.regression.scales[1, :, None]
     return np.split(residuals, [len(samples[0])], axis=1)
+
+
+def _spreads(setup: Setup, samples: list[Rows]) -> list[Array]:
+    """Give the source's model of the residual sd on both samples, relative to its mean."""
+    problem = setup.problem
+    if not len(problem.source.variance):
+        return [np.ones((len(rows.x), 1)) for rows in samples]
+    normal = fit_imputer(problem.source, problem.stage_sizes, problem.weights[0]).normal
+    ours, theirs = (normal.sd(rows.variance)[0] for rows in samples)
+    typical = (ours @ problem.source_sampling.weights)[:, None]
+    return [ours / typical, theirs / typical]
+
+
+def _residual_variance(fit: GroupFit, rows: Rows, spread: Array, sampling: Sampling) -> Array:
+    """Give each variable's residual variance, allowing for the coefficients fitted."""
+    mean = fitted_values(fit.imputer, replace(rows, variance=rows.variance[:0]))[0]
+    spare = max(1 - fit.imputer.normal.gamma.shape[2] / len(rows), 1 / len(rows))
+    return ((rows.x - mean) / spread) ** 2 @ sampling.weights / spare
 
 
 def _ecdf(values: Array, weights: Array, at: Array) -> Array:
@@ -152,13 +173,19 @@ class Validation(Reportable):
     tests : DataFrame
         The Wald test that the imputation coefficients agree between the source and these
         rows, and for each continuous variable the Kolmogorov-Smirnov comparison of the
-        residuals from one regression on both.
+        residuals from one regression on both, divided by any variance model's standard
+        deviation.
     deltas : DataFrame
         For each unmeasured variable: the implied ``delta`` along the outcome, with its
         ``std_err``, and the ``variance_ratio``. They are on the scale of `sensitivity`.
     """
 
     def __init__(self, fit: Fit, data: Any, design: SurveyDesign | None) -> None:
+        if design is None and (known := fit.setup.study.tallies[1].design):
+            raise DataError(
+                f"The target is a survey ({known}), but its summary cannot pass that design on. "
+                "Give the validation data's as design=, or SurveyDesign() if they have none."
+            )
         setup, frame = comparable(fit.setup), Frame(data, "validation data")
         rows, shared, sampling = _read(setup, DesignColumns(design, frame))
         check_df(sampling.df, frame.label)
@@ -185,19 +212,21 @@ class Validation(Reportable):
             to_delta.to_numpy(),
             [unknown.label for unknown in setup.regression.unknowns],
         )
-        ratios = np.exp(theirs.imputer.normal.alpha - ours.imputer.normal.alpha).ravel()
+        spreads = _spreads(setup, samples)
+        before, after = map(_residual_variance, (ours, theirs), samples, spreads, samplings)
         errors = np.sqrt(np.diag(matrix @ covariance @ matrix.T))
         self.deltas = pd.DataFrame(
             {"delta": matrix @ difference, "std_err": errors}, to_delta.index
         )
-        self.deltas["variance_ratio"] = pd.Series(ratios, labels, dtype=float)
+        self.deltas["variance_ratio"] = pd.Series(after / before, labels, dtype=float)
 
         at = ours.coefficients
         tests = {
             "Wald: equal coefficients": _wald(difference[at], covariance[np.ix_(at, at)], self._df)
         }
         self._curves = {}
-        for label, *pair in zip(labels, *_pooled_residuals(setup, samples, samplings), strict=True):
+        residuals = map(np.divide, _pooled_residuals(setup, samples, samplings), spreads)
+        for label, *pair in zip(labels, *residuals, strict=True):
             tests[f"Kolmogorov-Smirnov: {label}"] = _kolmogorov_smirnov(tuple(pair), samplings)
             low, high = np.quantile(np.concatenate(pair), [0.005, 0.995])
             grid = np.linspace(low, high, 200)

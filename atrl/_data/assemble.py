@@ -32,6 +32,11 @@ class NuisanceDesign:
         """Give the named columns for some rows of `matrix`."""
         return matrix if self.loadings is None else self.loadings.T @ matrix
 
+    def whiten(self, columns: Array) -> Array:
+        """Give `matrix` for new rows of the named columns."""
+        assert self.loadings is not None
+        return np.linalg.solve(self.loadings.T, columns)
+
     def original(self, params: Array) -> Array:
         """Turn coefficients of the whitened design into those of the named columns."""
         assert self.loadings is not None

@@ -165,22 +165,29 @@ class FormulaBasis:
         """Give ``u(x + step) - u(x)``."""
         return self(x + step, levels, rows) - self(x, levels, rows)
 
+    def _undefined_in_tails(self, factor: Factor, j: int) -> bool:
+        unknown, (mean, sd) = self.unknowns[j], self.scales[:, j]
+        name, rows = unknown.variables[0], min(self.study.source.stop, 1000)
+        # With a pole in reach, the expectation does not exist however rare it is.
+        if factor.divides_by(name) and not unknown.transform and abs(mean) < 6 * sd:
+            return True
+        data = {v: self.study.data[v][:rows] for v in factor.variables}
+        for end in (mean - 3.09 * sd, mean + 3.09 * sd):  # 0.1% lies beyond each
+            data[name] = Variable("number", unknown.variable(np.full(rows, end)))
+            if not factor.defined(factor(data, "the imputed values", hold=True)).all():
+                return True
+        return False
+
     def check_domain(self) -> None:
         """Refuse a transform that is undefined on a real share of a normal variable."""
-        study, some = self.study, slice(min(self.study.source.stop, 1000))
-        codes = {code for column in self.columns for code, _ in column.atoms}
-        for unknown, mean, sd in zip(self.unknowns, *self.scales, strict=True):
-            name = unknown.variables[0]
-            for factor in (study.formulas.factors[c] for c in sorted(codes - {unknown.direct})):
-                if name not in factor.variables or factor.levels is not None:
-                    continue
-                data = {v: study.data[v][some] for v in factor.variables}
-                for end in (mean - 3.09 * sd, mean + 3.09 * sd):  # 0.1% lies beyond each
-                    data[name] = Variable("number", unknown.variable(np.full(some.stop, end)))
-                    if not factor.defined(factor(data, "the imputed values", hold=True)).all():
-                        raise DataError(
-                            f"{factor.code!r} is undefined at values that a normal model "
-                            f"of {unknown.label!r} would impute. If {name!r} is positive, "
-                            f'model its log: imputation="np.log({quoted(name)}) ~ '
-                            f'{study.formulas.sides["imputation"].text}".'
-                        )
+        formulas = self.study.formulas
+        codes = sorted({code for column in self.columns for code, _ in column.atoms})
+        for (j, unknown), code in product(enumerate(self.unknowns), codes):
+            name, factor = unknown.variables[0], formulas.factors[code]
+            transforms = code != unknown.direct and name in factor.variables
+            if transforms and factor.levels is None and self._undefined_in_tails(factor, j):
+                raise DataError(
+                    f"{code!r} is undefined at values that a normal model of {unknown.label!r} "
+                    f"would impute. If {name!r} is positive, model its log: "
+                    f'imputation="np.log({quoted(name)}) ~ {formulas.sides["imputation"].text}".'
+                )

@@ -8,8 +8,10 @@ target's moments. The equations treat the points as rows.
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from math import prod
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ from atrl._data.variables import KINDS, Variable
 from atrl._errors import DataError, listing
 
 MAX_PRODUCTS = 2000
+_LIBRARIES = ("atrl", "builtins", "math", "numpy", "pandas", "patsy", "scipy")
 
 # A product of factors' columns and levels' indicators. It does not depend on contrasts
 # or on the order of levels, so the source site can build any coding from it.
@@ -50,11 +53,30 @@ def signature(formulas: Formulas) -> dict[str, Any]:
     }
 
 
+def _is_callers_code(value: Any) -> bool:
+    is_module = isinstance(value, ModuleType)
+    home = value.__name__ if is_module else getattr(value, "__module__", type(value).__module__)
+    return (is_module or callable(value)) and str(home).split(".")[0] not in _LIBRARIES
+
+
+def _behaviour(factor: Factor) -> list[str]:
+    """Know a function by its values, since its code cannot travel in the file."""
+    with suppress(DataError):
+        if len(set(values := copy.deepcopy(factor).probe())) > 1:
+            return values
+    raise DataError(
+        f"{factor.code!r} calls a function of your own that cannot be checked to be the same "
+        "at both sites. Compute the term in the data frames, and use the new column."
+    )
+
+
 def constants(factor: Factor) -> str:
-    """Hash the caller's values that a factor uses, such as a list of knots."""
-    found = {}
+    """Hash the caller's values that a factor uses, such as knots or a function."""
+    found: dict[str, Any] = {}
     for name, held in factor.namespace.items():
-        if not callable(held.value) and type(held.value).__name__ != "module":
+        if _is_callers_code(held.value):
+            found[""] = _behaviour(factor)
+        if not callable(held.value) and not isinstance(held.value, ModuleType):
             try:
                 found[name] = np.asarray(held.value, dtype=float).tolist()
             except (TypeError, ValueError):
@@ -140,8 +162,8 @@ class Digest:
         for code, factor in formulas.factors.items():
             if formulas.is_shared(code) and constants(factor) != self.constants.get(code, ""):
                 raise DataError(
-                    f"{code!r} used other constants where the target summary was made. "
-                    "Write their values into the formula at both sites."
+                    f"{code!r} used other constants or functions where the target summary was "
+                    "made. Define them alike, or write them out in the formula at both sites."
                 )
 
     def empty_variables(self, names: Iterable[Any]) -> dict[Any, Variable]:

@@ -13,6 +13,7 @@ from atrl._data.transforms import BUILTINS, RESERVED, Learned, Portable
 from atrl._errors import DataError
 
 _ABSENT = object()
+_FILLS = ("fillna", "nan_to_num", "combine_first", "isna", "isnull", "isnan", "notna", "notnull")
 
 
 def _call(name: str, index: int) -> ast.expr:
@@ -114,6 +115,8 @@ class Reader(ast.NodeTransformer):
             self.keywords.append({keyword.arg for keyword in node.keywords})
         elif name is None:
             node.func = self.visit(node.func)
+        elif function is _ABSENT and name == "offset":
+            raise DataError("Offsets are not supported. Enter the log of exposure as a covariate.")
         elif function is _ABSENT:
             raise DataError(
                 f"The formula calls {name}(), which is not defined where the model is "
@@ -153,3 +156,49 @@ def degree(expression: str, columns: Collection[int], affine: Collection[int]) -
         return math.inf if any(of(child) for child in ast.iter_child_nodes(node)) else 0.0
 
     return of(ast.parse(expression, mode="eval").body)
+
+
+def _columns_in(*nodes: ast.AST) -> set[int]:
+    calls = (n for node in nodes for n in ast.walk(node) if isinstance(n, ast.Call))
+    return {
+        ast.literal_eval(call.args[0])
+        for call in calls
+        if getattr(call.func, "id", "") in ("_column", "_variable")
+    }
+
+
+def divisors(expression: str) -> set[int]:
+    """List the columns that a rewritten expression divides by, so that zero is a pole."""
+
+    def factors(node: ast.AST) -> set[int]:
+        match node:
+            case ast.Call(ast.Name("_column")):
+                return _columns_in(node)
+            case ast.BinOp(left, ast.Mult(), right):
+                return factors(left) | factors(right)
+            case ast.BinOp(left, ast.Pow() | ast.Div()):
+                return factors(left)
+        return set()
+
+    found: set[int] = set()
+    for node in ast.walk(ast.parse(expression)):
+        match node:
+            case ast.BinOp(_, ast.Div(), part) | ast.BinOp(
+                part, ast.Pow(), ast.UnaryOp(ast.USub())
+            ):
+                found |= factors(part)
+    return found
+
+
+def missing_tolerated(expression: str) -> tuple[set[int], set[int]]:
+    """List the columns whose missing values an expression fills in, and those it may skip."""
+    filled: set[int] = set()
+    skipped: set[int] = set()
+    for node in ast.walk(ast.parse(expression)):
+        if isinstance(node, ast.Call):
+            name = getattr(node.func, "attr", getattr(node.func, "id", ""))
+            if name in _FILLS:
+                filled |= _columns_in(node.func) or _columns_in(*node.args[:1])
+            elif name in ("where", "mask", "select") and node.args:
+                skipped |= _columns_in(node) - _columns_in(node.args[0])
+    return filled, skipped

@@ -3,6 +3,7 @@
 import copy
 import keyword
 import re
+import warnings
 from collections.abc import Collection, Container, Mapping
 from functools import lru_cache, partial
 from typing import Any
@@ -11,14 +12,16 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
-from atrl._data.expressions import Reader, degree
+from atrl._data.expressions import Reader, degree, divisors, missing_tolerated
 from atrl._data.text import check_labels, holds_numbers, name_levels, why_text
 from atrl._data.transforms import C, OutOfBoundsError
 from atrl._data.variables import Variable, read_variable, recode
-from atrl._errors import AtrlError, DataError, counted, listing
+from atrl._errors import AtrlError, DataError, counted, listing, warn
 
 Data = Mapping[Any, Variable]
-_STEPS = re.compile(r"[<>]|//|\b(floor|ceil|round|sign|digitize|between)\(")
+_STEPS = re.compile(r"[<>]|[=!]=|//|\b(isin|floor|ceil|round|sign|digitize|between)\(")
+_GROWS = re.compile(r"\*|power|square")
+_NEEDS_INTEGERS = re.compile(r"^C\(|astype|\bstr\b|Categorical|format")
 _compiled = lru_cache(1024)(partial(compile, filename="<formula>", mode="eval"))
 
 
@@ -43,8 +46,9 @@ class Factor:
         self.is_outcome = False
         self.levels: tuple[Any, ...] | None = None
         self.width = 1
-        # Floats cannot overflow, but C(age // 10) should have whole numbers as levels.
-        self.integers = self.is_declared
+        # Integers stay integers, as in patsy, except in plain arithmetic that could overflow.
+        grows, needs_integers = (r.search(self.expression) for r in (_GROWS, _NEEDS_INTEGERS))
+        self.integers = bool(needs_integers or not grows)
         if not self.variables:
             raise DataError(
                 f"{code!r} is not a column of the source or the target, and uses none. Row "
@@ -79,12 +83,44 @@ class Factor:
         affine = [i for i, t in enumerate(self.learned) if t.name in ("Center", "Standardize")]
         return degree(self.expression, columns, affine)
 
+    def divides_by(self, name: Any) -> bool:
+        """Tell whether the factor has a pole where a variable is zero."""
+        return name in [self.variables[i] for i in divisors(self.expression)]
+
+    def check_gaps(self, data: Data, eligible: Array, label: str) -> None:
+        """Speak up if the factor is written for missing values, whose rows it never sees."""
+        for fills, columns in zip((True, False), missing_tolerated(self.expression), strict=True):
+            for name in (self.variables[i] for i in sorted(columns)):
+                if name in data and (gaps := int((data[name].missing & eligible).sum())):
+                    message = (
+                        f"{name!r} is missing in {counted(gaps, 'row')} of the {label}, and such "
+                        f"rows are left out before {self.code!r} is computed. To keep them, "
+                        "compute that term in the data frames and use the new column."
+                    )
+                    if fills:
+                        raise DataError(message)
+                    warn(message)
+
+    def probe(self) -> list[str]:
+        """Evaluate on fixed numbers of many sizes, to recognise the caller's functions."""
+        sizes = np.concatenate([np.geomspace(1e-3, 1e6, 400), np.arange(0, 200, 0.5)])
+        values = np.concatenate([sizes, -sizes])
+        data = {
+            v: Variable("number", np.roll(values, 97 * i)) for i, v in enumerate(self.variables)
+        }
+        result = self._read(data, "trial values")[0]
+        if isinstance(result, Variable) and result.levels is not None:
+            return [str(result.levels[code]) for code in result.values]
+        return [f"{v:.5g}" for v in np.ravel(getattr(result, "values", result))]
+
     def _run(self, data: Data, hold: bool = False) -> Any:
         names = {name: held.value for name, held in self.namespace.items()}
         names["_variable"] = lambda i: data[self.variables[i]]
         names["_column"] = lambda i: data[self.variables[i]].series(self.integers)
         names["_learned"] = lambda i: partial(self.learned[i], hold=hold)
-        with np.errstate(all="ignore"):
+        # What numpy would warn of is refused afterwards, with its cause.
+        with np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore", RuntimeWarning)
             return eval(_compiled(self.expression), names)
 
     def _failure(self, error: Exception, data: Data, where: str) -> DataError:
@@ -139,7 +175,7 @@ class Factor:
         try:
             result, asked = factor._read(data, where)
         except DataError:
-            factor.integers = True  # such as & and indexing
+            factor.integers = not factor.integers  # as for &, or a negative power
             result, asked = factor._read(data, where)
         factor._learn_kind(result, asked, where)
         values = factor._values(result)
@@ -223,8 +259,9 @@ class Factor:
         if self.levels is not None:
             found = result.categories()[1]
             if new := [level for level in found if level not in self.levels]:
+                named = name_levels(new, len(self.levels) + len(new))
                 raise DataError(
-                    f"{self.code!r} in {where} has {name_levels(new, len(found))}, which the "
+                    f"{self.code!r} in {where} has {named}, which the "
                     "fit did not. Recode it, or leave those rows out."
                 )
         values = self._values(result)

@@ -6,7 +6,8 @@ from typing import Any
 
 import patsy
 
-from atrl._data.factors import Factor, quoted
+from atrl._core.arrays import Array
+from atrl._data.factors import Data, Factor, quoted
 from atrl._errors import AtrlError, DataError, listing
 from atrl._specs import LinearImputer, Method
 
@@ -87,6 +88,8 @@ class Formulas:
             raise DataError(f"The formula {formula!r} needs one outcome, as in 'y ~ x + z'.")
         if left[0][0] in {code for term in right for code in term}:
             raise DataError(f"The outcome {left[0][0]!r} is also a covariate. Remove it.")
+        if ("Intercept",) in right:
+            raise DataError("A formula cannot use a column named 'Intercept'. Rename it.")
         formulas = cls(" ".join(formula.split()), left[0][0], right, {})
         formulas = formulas.with_factors(left + right, columns, caller)
         formulas.factors[formulas.outcome].is_outcome = True
@@ -106,6 +109,12 @@ class Formulas:
         """List the columns that some terms use; by default, that any formula does."""
         codes = self.factors if terms is None else (code for term in terms for code in term)
         return list(dict.fromkeys(v for code in codes for v in self.factors[code].variables))
+
+    def check_gaps(self, data: Data, eligible: Array, label: str) -> None:
+        """Speak up about any factor that is written for missing values."""
+        for factor in self.factors.values():
+            if not factor.is_bare:
+                factor.check_gaps(data, eligible, label)
 
     def is_shared(self, code: str) -> bool:
         """Tell whether a factor can be computed in both samples."""

@@ -1,5 +1,6 @@
 """Read-only access to a user's pandas or polars data frame."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -51,7 +52,9 @@ class Frame:
         """Explain that a column is not there."""
         if similar := similar_names(name, self.names):
             fix = f"It has {listing(similar)}: rename that, if it is the same variable."
-        elif len(self.names) == 1 or any(str(name) in str(n).split(";") for n in self.names):
+        elif name in self.index().names:
+            fix = "It is in the index: call reset_index()."
+        elif len(self.names) == 1 or any(re.search("^Unnamed|;", str(n)) for n in self.names):
             fix = "If it was read from a file, check the separator (sep=) and header row."
         fix = fix or "Add the column, or correct the name."
         return DataError(f"The {self.label} has no column {name!r}, {role}. {fix}")

@@ -124,6 +124,11 @@ class Moments:
     def finish(self, lonely: str) -> tuple[Array, Array, int]:
         """Give the products' means, the covariance of those, and the design's df."""
         clustered, weight = not self.squares, self.totals[:, 0].sum()
+        if any(len({isinstance(g[i], str) for g in self.groups}) > 1 for i in (0, 1)):
+            raise DataError(
+                "The target's strata or PSUs are text in some chunks and numbers in others. "
+                "Read every chunk with one dtype=."
+            )
         strata: dict[Any, list[int]] = {stratum: [] for stratum, _ in self.used}
         for index, (stratum, _) in enumerate(self.groups):
             strata.get(stratum, []).append(index)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
-from atrl._data.frames import Frame, complete_rows, take
+from atrl._data.frames import Frame, complete_rows, is_frame, take
 from atrl._data.study import Study
 from atrl._data.text import check_spellings
 from atrl._data.variables import Variable, check_kinds
@@ -35,7 +35,7 @@ def _like(name: Any, known: Variable, new: Variable, label: str) -> Variable:
     codes, levels = new.categories() if new.levels is not None or known.levels else (None, ())
     if known.levels is not None:
         assert codes is not None
-        check_spellings(name, dict.fromkeys(known.levels), levels)
+        check_spellings(name, dict.fromkeys(known.levels), levels, label)
         order = tuple(dict.fromkeys(known.levels + levels))
         return Variable(known.kind, np.array([order.index(v) for v in levels])[codes], order)
     values = new.values if codes is None else np.array(levels, dtype=float)[codes]
@@ -67,13 +67,20 @@ def encode(
     return NewRows(used, data, {code: factors[code].on_new_rows(data, where) for code in codes})
 
 
-def as_frame(matrix: Any, names: list[str]) -> pd.DataFrame:
-    """Label a matrix that has the columns of `exog`."""
-    values = np.atleast_2d(matrix)
-    if values.ndim != 2 or values.shape[1] != len(names):
-        raise DataError(f"The new data must have the {len(names)} columns of exog.")
-    return pd.DataFrame(
-        values,
-        columns=names,
-        index=getattr(matrix, "index", None) if isinstance(matrix, pd.DataFrame) else None,
-    )
+def as_frame(newdata: Any, exog_names: list[str] | None) -> Frame:
+    """Take a frame, a dict, one row as a Series, or a matrix with the columns of `exog`."""
+    if isinstance(newdata, pd.Series):
+        newdata = newdata.to_dict()
+    if isinstance(newdata, dict):
+        lengths = {len(values) for values in newdata.values() if np.ndim(values)}
+        if len(lengths) > 1:
+            raise DataError("The new data's columns have different lengths.")
+        newdata = pd.DataFrame(newdata if lengths else [newdata])
+    named = is_frame(newdata) and any(isinstance(name, str) for name in newdata.columns)
+    if exog_names is not None and not named:
+        values = np.atleast_2d(newdata)
+        if values.ndim != 2 or values.shape[1] != len(exog_names):
+            raise DataError(f"The new data must have the {len(exog_names)} columns of exog.")
+        index = newdata.index if isinstance(newdata, pd.DataFrame) else None
+        newdata = pd.DataFrame(values, index, exog_names)
+    return Frame(newdata, "new data")

@@ -87,9 +87,12 @@ def learn(
     return replace(formulas, factors=factors), values
 
 
-def usable_rows(columns: Mapping[Any, Variable], design: DesignColumns, missing: str) -> Array:
+def usable_rows(
+    formulas: Formulas, columns: Mapping[Any, Variable], design: DesignColumns, missing: str
+) -> Array:
     """Mark a sample's complete rows, and refuse a sample that has too few."""
     frame = design.frame
+    formulas.check_gaps(columns, design.eligible, frame.label)
     used = complete_rows(columns, design.eligible, frame.label, missing)
     if used.sum() < 2:
         empty = [name for name, v in columns.items() if v.missing[design.eligible].all()]
@@ -128,10 +131,10 @@ def _unmatched(
         if digest is not None:
             theirs = digest.levels_of(factor)
         check_spellings(code, ours, theirs)
-        among = len({*ours, *theirs})
+        among, size = len({*ours, *theirs}), len(values[code])
         if new := [level for level in theirs if level not in ours]:
             raise OverlapError(
-                f"The target has {name_levels(new, among)} of {code!r}, but no used source "
+                f"The target has {name_levels(new, among, size)} of {code!r}, but no used source "
                 "row does, so nothing can be borrowed for those people. Merge it with "
                 "another level, restrict the target to levels that the source has, or leave "
                 "the variable out of every formula."
@@ -143,7 +146,7 @@ def _unmatched(
             )
         if lacking := [level for level in ours if level not in theirs]:
             rows |= np.isin(values[code][:n], [factor.levels.index(v) for v in lacking])
-            reasons.append(f"{name_levels(lacking, among)} of {code!r}")
+            reasons.append(f"{name_levels(lacking, among, size)} of {code!r}")
     return rows, reasons
 
 
@@ -165,11 +168,11 @@ def build_study(
     names = formulas.variables()
     shared = [name for name in names if name not in formulas.unmeasured]
     ours = source.frame.variables(names)
-    complete = usable_rows(ours, source, missing)
+    complete = usable_rows(formulas, ours, source, missing)
     if isinstance(target, tuple):
         digest, (design, known) = None, target
         theirs = {v: known[v] if v in known else design.frame.variable(v) for v in shared}
-        rows = usable_rows(theirs, design, missing)
+        rows = usable_rows(formulas, theirs, design, missing)
         theirs, sampling = take(theirs, rows), design.sampling(rows)
         counts = tally(design, rows, rows, sampling.df)
     else:

@@ -135,6 +135,7 @@ class Recipe:
         frame, formulas = Frame(chunk, "target"), self.formulas
         design = DesignColumns(self.design, frame)
         data = frame.variables(formulas.variables(self.terms[1]))
+        formulas.check_gaps(data, design.eligible, "target")
         used = complete_rows(data, design.eligible, "target", self.missing)
         data, n = take(data, used), int(used.sum())
         factors, values = {}, {}
@@ -205,7 +206,17 @@ class Recipe:
             declared = factor.is_declared or whole.kinds[str(factor.variables[0])] != "text"
             check_labels(code, list(counts), "the target", declared)
         if least and whole.cells:
-            whole.cells.check(self.terms[1], formulas.factors, least)
+            whole.cells.check(self.terms, formulas.factors, least)
+            # Where rows are the units, the factor m / (m - 1) gives away their number.
+            if (
+                whole.moments.squares
+                and 0 < whole.moments.members.total() - whole.rows["used"] < least
+            ):
+                raise DataError(
+                    f"Fewer than min_cell={least} rows of the design are incomplete or outside "
+                    "the domain, and their count could be read from the summary. Remove them "
+                    "from the frame first."
+                )
         elif rare := [code for code, counts in whole.levels.items() if min(counts.values()) < 3]:
             warn(
                 f"{listing(rare)} has a level with one or two people, whose own values can "

@@ -1,5 +1,6 @@
 """Checks for text that is not what it seems: numbers, missing codes, stray spellings."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Collection, Iterable, Sequence
@@ -13,6 +14,7 @@ _NUMBER = re.compile(
     r"""['"=(\s]*[<>\u2264\u2265~]?=?\s*[-+\u2212]?[$\u20ac\u00a3]?\s*"""
     r"""[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[-%$\u20ac\u00a3")]*\s*"""
 )
+_UNIT = re.compile(r"(?<=\d)\s*([^\W\d_][\w/]*)\s*$")
 _CODE = re.compile(r"-?\d+")
 _PLACEHOLDER = re.compile(r"\s*(\.[A-Za-z_]?)?\s*")  # blank, or SAS's and Stata's . and .a
 _MISSING_WORDS = {"-", "--", "?", "na", "n/a", "nan", "null", "#n/a"}
@@ -28,17 +30,19 @@ def _folded(text: str) -> str:
 
 
 def similar_names(name: Any, names: Iterable[Any]) -> list[Any]:
-    """Find column names that differ only in case, spaces or punctuation."""
+    """Find column names that differ only in case, punctuation or a merge's suffix."""
 
     def key(text: Any) -> str:
         return re.sub(r"[\W_]", "", _folded(str(text)))
 
-    return [other for other in names if other != name and key(other) == key(name)]
+    keys = [key(name), key(name) + "x", key(name) + "y"]
+    alike = (other for other in names if other != name and key(other) in keys)
+    return [other for other in alike if key(other) == keys[0] or str(other)[-2:] in ("_x", "_y")]
 
 
-def name_levels(levels: Sequence[Any], among: int) -> str:
+def name_levels(levels: Sequence[Any], among: int, rows: float = math.inf) -> str:
     """Name levels in a message, unless the variable has so many that they may be ids."""
-    if among > MAX_NAMED_LEVELS:
+    if among > min(MAX_NAMED_LEVELS, rows / 2):
         return f"{len(levels)} of its {among} levels"
     return f"the level{'s' * (len(levels) > 1)} {listing(levels)}"
 
@@ -64,7 +68,9 @@ def holds_numbers(levels: Sequence[Any]) -> bool:
     """Tell numbers read as text from labels such as '1', '2' and '3+'."""
     texts = [level for level in levels[:1000] if isinstance(level, str)]
     blank = [v for v in texts if _PLACEHOLDER.fullmatch(v) or _folded(v) in _MISSING_WORDS]
-    numbers = [v for v in texts if _NUMBER.fullmatch(v)]
+    units = {match[1] for v in texts if (match := _UNIT.search(v))}
+    bare = [_UNIT.sub("", v) for v in texts] if len(units) == 1 else texts
+    numbers = [v for v in bare if _NUMBER.fullmatch(v)]
     if not numbers or 2 * len(numbers) < len(texts) - len(blank):
         return False
     fractions = any(re.search(r"\d[.,]\d", v) and not re.search("[<>$]", v) for v in numbers)
@@ -101,17 +107,20 @@ def check_labels(name: str, levels: Sequence[Any], where: str, declared: bool) -
             raise _spelling_error(name, where, [seen[key], level], len(levels))
 
 
-def check_spellings(name: str, source: Collection[Any], target: Collection[Any]) -> None:
+def check_spellings(
+    name: str, source: Collection[Any], target: Collection[Any], label: str = "target"
+) -> None:
     """Refuse a level of the target that the source spells another way."""
     known = {_folded(level): level for level in source if isinstance(level, str)}
     for level in target:
         if isinstance(level, str) and level not in source and _folded(level) in known:
             pair = [known[_folded(level)], level]
-            raise _spelling_error(name, "the source and the target", pair, len(source))
+            raise _spelling_error(name, f"the source and the {label}", pair, len(source))
 
 
 def _spelling_error(name: str, where: str, pair: list[str], among: int) -> DataError:
     return DataError(
-        f"{name!r} in {where} has {name_levels(pair, among)}, which differ only in case or "
-        "spaces. Spell them alike, for example with .str.strip().str.lower()."
+        f"{name!r} in {where} has {name_levels(pair, among)}, which differ only in case, "
+        "spaces or Unicode form. Spell them alike, for example with "
+        '.str.normalize("NFKC").str.strip().str.lower().'
     )

@@ -106,6 +106,9 @@ def _unknown(study: Study, name: Any) -> Unknown:
         return _form(study, first)
     bare = next((factor.code for factor in uses if factor.is_bare), None)
     declared = any(f.expression.startswith("C(_variable(") for f in uses + named)
+    # A normal variable never equals 1, so I(alleles == 1) needs the levels too.
+    few = _at_most(study.data[name].values, MAX_NUMERIC_LEVELS)
+    declared |= few and any(factor.has_steps for factor in uses)
     if not named or named[0].is_bare or named[0].expression.startswith("C(_variable("):
         return Unknown(bare or quoted(name), (name,), study.data[name], bare, discrete=declared)
     log = re.fullmatch(r"(?:np\.|numpy\.)?(log|log1p)\(_column\(0\)\)", named[0].expression)

@@ -7,7 +7,7 @@ from atrl._core.arrays import Array
 from atrl._data.formulas import Formulas
 from atrl._data.frames import Frame
 from atrl._data.text import similar_names
-from atrl._data.variables import Variable
+from atrl._data.variables import Variable, check_kinds
 from atrl._errors import AtrlError, DataError, listing
 
 
@@ -60,32 +60,31 @@ def find_unmeasured(
     found = [name for name in covariates if gaps.get(name, 1) == 1]
     strangers = [name for name in target.names if name not in source] if found else []
     for name in found:
+        if name not in target and name in target.index().names:
+            raise target.absent(name, "which the formula uses")
         if similar := similar_names(name, strangers):
             raise DataError(
                 f"The source has {name!r} and the target has {listing(similar)}. If they "
                 "are the same variable, give them one name. If not, list the unmeasured "
                 "variables in unmeasured=[...]."
             )
-    partly = [name for name in covariates if 0 < gaps.get(name, 1) < 1]
-    if found:
-        # A mostly missing covariate would cost most of the target without being borrowed.
-        partly = [
-            name
-            for name in partly
-            if gaps[name] > 0.5 and source.variable(name).missing.mean() < gaps[name] / 2
-        ]
-    if partly:
-        partly.sort(key=lambda name: -gaps[name])
-        shares = ", ".join(f"{name!r} ({gaps[name]:.1%} missing)" for name in partly)
-        drop = f" To drop its incomplete rows instead, pass unmeasured={found!r}." * bool(found)
-        raise DataError(
-            f"The target has partly observed covariates: {shares}. To borrow one from the "
-            f"source and ignore the target's values, pass unmeasured={[*found, partly[0]]!r}."
-            f"{drop}"
-        )
+    partly = sorted((v for v in covariates if 0 < gaps.get(v, 1) < 1), key=lambda v: -gaps[v])
+    shares = {name: f"{name!r} ({gaps[name]:.1%} missing)" for name in partly}
     if not found:
+        for name in covariates:  # a column of '.' is missing values that were read as text
+            check_kinds(name, source=source.variable(name), target=columns[name])
+        but = f", though these are partly observed: {', '.join(shares.values())}" * bool(partly)
         raise DataError(
-            "No covariate is unmeasured: the target has every variable of the formula. Fit "
-            "it with statsmodels, or name what to borrow from the source in unmeasured=[...]."
+            f"No covariate is unmeasured: the target has every variable of the formula{but}. "
+            "Name what to borrow from the source in unmeasured=[...], and the target's values "
+            "of it are ignored. If nothing is to be borrowed, use statsmodels."
         )
+    # A mostly missing covariate would cost most of the target without being borrowed.
+    for name in partly:
+        if gaps[name] > 0.5 and source.variable(name).missing.mean() < gaps[name] / 2:
+            raise DataError(
+                f"In the target {shares[name]} is only partly observed. To borrow it too, pass "
+                f"unmeasured={[*found, name]!r}. To leave out the rows that lack it, pass "
+                f"unmeasured={found!r}."
+            )
     return found

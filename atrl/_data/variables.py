@@ -124,8 +124,8 @@ def read_variable(series: pd.Series, what: str) -> Variable:
             "categories, make them all text."
         )
     raise DataError(
-        f"{what} holds values of type {min(t.__name__ for t in found)}. Convert it to "
-        "numbers, such as days since a date, or to text."
+        f"{what} holds values of type {min(t.__name__ for t in found)}. In the data frame, "
+        "convert it to numbers, such as a year or days since a date, or to text."
     )
 
 

@@ -29,6 +29,8 @@ def _integration_error(fit: Fit, bse: Array) -> float:
 def advice(fit: Fit) -> list[str]:
     """Give notes for the summary that do not merit a warning."""
     setup, regression = fit.setup, fit.setup.regression
+    if setup.method.learned:
+        return ["With a learner, standard errors are valid only if both nuisance models are good."]
     curved = setup.problem.imputed and len(regression.basis.nodes)
     by_default = setup.study.formulas.sides["imputation"].ours
     flexible = isinstance(setup.method.imputer, AutoImputer)
@@ -52,7 +54,7 @@ def cautions(fit: Fit, bse: Array) -> Iterator[str]:
         message = (
             "The integral over the imputed values is unstable: a finer grid moves an "
             f"estimate by {min(moved, 999):.1f} standard errors. A term may have a step, or "
-            "grow without bound, as 1 / x does near zero. Model the variable's log in "
+            "grow without bound, as tan(x) does. Model the variable's log in "
             "imputation=, simplify the term, or use IW."
         )
         if moved > 1:

@@ -81,8 +81,9 @@ def check_solved(solution: Solution) -> Solution:
         return solution
     if solution.problem.family == "Gaussian":
         raise EstimationError(
-            "The estimated cross-product matrix of the design is singular. The weights may "
-            "rest on too few source rows: use fewer terms, or a simpler density ratio."
+            "The estimated cross-product matrix of the design is singular. Either the weights "
+            "rest on too few source rows, or a term is constant under the imputation model, as "
+            "I(x == 0) is for a continuous x. Use fewer terms, or other nuisance models."
         )
     raise EstimationError(
         f"The {solution.problem.family} regression does not converge. Usually this is "

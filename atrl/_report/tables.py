@@ -19,7 +19,7 @@ _LATEX = {
     **{c: "{" + c + "}" for c in "[]*`"},  # these change the meaning of what precedes them
     "-": "-{}",
     "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
+    "~": r"$\sim$",
     "^": r"\textasciicircum{}",
     "<": r"\textless{}",
     ">": r"\textgreater{}",
@@ -229,11 +229,16 @@ class Summary:
     def __init__(self, title: str, blocks: Sequence[Facts | Table], notes: Sequence[str]) -> None:
         self._title, self._blocks, self._notes = title, list(blocks), list(notes)
 
+    @property
+    def tables(self) -> list["Summary"]:
+        """Each table by itself. A fit's coefficients are ``tables[1]``, as in statsmodels."""
+        return [Summary("", [block], []) for block in self._blocks]
+
     def as_text(self) -> str:
         """Return the report as plain text."""
         tables = [block for block in self._blocks if isinstance(block, Table)]
         width = max([WIDTH, *(sum(table.widths()) for table in tables)])
-        lines = [_plain(self._title).center(width).rstrip(), "=" * width]
+        lines = [_plain(self._title).center(width).rstrip()] * bool(self._title) + ["=" * width]
         for block in self._blocks:
             lines += [*block.text(width), "=" * width]
         for index, note in enumerate(self._notes, 1):
@@ -269,7 +274,7 @@ class Summary:
 
         A label that a spreadsheet would run as a formula gets a leading apostrophe.
         """
-        rows: list[list[str]] = [[self._title]]
+        rows: list[list[str]] = [[self._title]] * bool(self._title)
         for block in self._blocks:
             if isinstance(block, Table):
                 rows += [[block.title]] * bool(block.title) + [block.header]
