@@ -142,12 +142,11 @@ class TargetSummary(Reportable):
         """Return a report of everything that the file holds."""
         digest = self._digest
 
+        atoms = {atom for key in digest.shared.keys for atom in key}
+        several = {*digest.levels, *(code for code, which in atoms if which)}
+
         def name(key: Key) -> str:
-            labelled = (code in digest.levels or which for code, which in key)
-            return ":".join(
-                f"{code}[{which}]" if show else code
-                for (code, which), show in zip(key, labelled, strict=True)
-            )
+            return ":".join(f"{code}[{which}]" if code in several else code for code, which in key)
 
         loadings, size = digest.shared.loadings, len(digest.means)
         columns = {"mean": loadings[0], "std dev": np.linalg.norm(loadings[1:], axis=0)}

@@ -136,6 +136,14 @@ def test_failed_replicates_are_counted_shown_and_warned_of(drawn):
     assert f"80 ({(~drew_one).sum()} failed)" in fit.summary().as_text()
 
 
+def test_wild_replicates_are_warned_of(model, monkeypatch):
+    draws = np.random.default_rng(0).normal(size=(200, 3))
+    draws[0] = 100
+    monkeypatch.setattr("atrl._fitting.run.bootstrap", lambda *args: draws)
+    with pytest.warns(atrl.AtrlWarning, match="wild"):
+        model.fit("bootstrap", n_boot=200)
+
+
 def test_progress(model, capsys, monkeypatch):
     model.fit("bootstrap", n_boot=50)
     assert capsys.readouterr().err == ""

@@ -250,6 +250,9 @@ def test_a_term_that_depends_on_other_rows_is_refused(term):
         ("y ~ x + z", {"unmeasured": ["y"]}, "outcome needs 'y'"),
         ("y ~ x + x2", {"unmeasured": "x"}, "target has no column 'x2'"),
         ("y ~ pos + np.log(pos)", {}, r'imputation="np.log\(pos\) ~ y"'),
+        ("y ~ x + bs(z, df=10**9)", {}, "may have 1,000 columns"),
+        ("y ~ x + " + ":".join(f"I(z > {i / 30})" for i in range(30)), {}, "limits are 1,000"),
+        ("y ~ C(x.round(1).clip(-1, 3))", {"imputation": "y + bs(v, df=130)"}, "limit is 5,000"),
         ("y ~ x + bs(z, df=40):bs(v, df=40)", {}, "limits are 1,000 columns"),
         (
             "y ~ np.sin(x) + x + np.sin(x2) + x2 + np.sin(het) + het + c",

@@ -267,7 +267,7 @@ class Backtest(Reportable):
         if terms is None:
             names.sort(key=lambda name: not any(x in name for x in record.borrowed))
         axes = plots.panels(ax, len(names), height=1.3 + 0.3 * len(self.table) / len(record.names))
-        for index, (panel, name) in enumerate(zip(axes, names, strict=False)):
+        for panel, name in zip(axes, names, strict=False):
             table = self.table[self.table.index.get_level_values("term") == name]
             error, half = (
                 table["difference"],
@@ -281,7 +281,7 @@ class Backtest(Reportable):
             )
             panel.axvline(0, color=plots.GREY, linewidth=0.8)
             plots.label_rows(panel, [f"{by} = {group}" for by, group, _ in table.index])
-            panel.tick_params(labelleft=index % 3 == 0)
+            panel.tick_params(labelleft=plots.starts_row(axes, panel))
             panel.locator_params(axis="x", nbins=4)
             plots.tidy(panel, name, "Masked estimate less benchmark")
         return axes[0].figure

@@ -250,7 +250,7 @@ class Diagnostics(Reportable):
             if kind not in kinds:
                 raise AtrlError("IW has no imputation model, and so no residuals to plot.")
             kinds = [kind]
-        axes = plots.panels(ax, len(kinds), across=2)
+        axes = plots.panels(ax, len(kinds))
         for panel, name in zip(axes, kinds, strict=False):
             draw, data = available[name]
             draw(panel, data)

@@ -291,9 +291,7 @@ class Sensitivity(Reportable):
             panel.axvline(0, color=plots.GREY, linewidth=0.8, linestyle=":")
             panel.locator_params(axis="x", nbins=5)
             title = name if ax is None or len(names) == 1 else ""
-            level = f"Estimate and {100 * (1 - alpha):g}% interval" * (
-                ax is not None or index % 3 == 0
-            )
+            level = f"Estimate and {100 * (1 - alpha):g}% interval" * plots.starts_row(axes, panel)
             plots.tidy(panel, title, f"delta: {self._shifted} per unit of {self._along}", level)
         if ax is not None and len(names) > 1:
             ax.legend(lines, [*map(plots.literal, names)], frameon=False)

@@ -275,7 +275,7 @@ class Validation(Reportable):
         -------
         matplotlib Figure
         """
-        axes = plots.panels(ax, len(self._curves) + 1, across=2)
+        axes = plots.panels(ax, len(self._curves) + 1)
         for panel, (label, (grid, curves)) in zip(axes, self._curves.items(), strict=False):
             for curve, name, colour in zip(
                 curves, ("source", "validation"), plots.COLOURS, strict=False

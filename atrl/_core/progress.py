@@ -55,7 +55,8 @@ _current: ContextVar[Progress | None] = ContextVar("progress", default=None)
 def working(label: str, show: bool | None, total: int | None = None) -> Iterator[Progress]:
     """Track a piece of work. Inside work with a total, which has its bar, stay quiet."""
     outer = _current.get()
-    progress = Progress(label, total, False if outer and outer.total else show)
+    quiet = outer is not None and bool(outer.total or outer.show is False)
+    progress = Progress(label, total, False if quiet else show)
     token = _current.set(progress)
     try:
         yield progress

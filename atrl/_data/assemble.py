@@ -8,7 +8,7 @@ from atrl._core.arrays import Array
 from atrl._core.problem import LinearBasis, Problem, Rows
 from atrl._data.designs import INTERCEPT, Column
 from atrl._data.formulas import ROLES, Side
-from atrl._data.regression import Regression, check_source_rank, factorise
+from atrl._data.regression import Regression, check_source_rank, check_system, factorise
 from atrl._data.study import Study
 from atrl._data.whitening import Coordinates, independent
 from atrl._errors import DataError, OverlapError, counted
@@ -181,5 +181,8 @@ def assemble(study: Study, method: Method) -> Setup:
             if key not in built:
                 built[key] = nuisance_design(study, side, role, key[1])
             designs[role] = built[key]
+    if "imputation" in designs:
+        responses = len(regression.x) + sum(size - 1 for size in problem.stage_sizes)
+        check_system(responses * len(designs["imputation"].names), "The imputation model")
     check_source_rank(regression, problem.source, all_columns=method.imputer is None)
     return Setup(study, method, regression, {}, problem).with_designs(**designs)

@@ -12,9 +12,9 @@ import patsy
 from atrl._core.arrays import Array
 from atrl._data.factors import Data, Factor
 from atrl._data.formulas import Term, term_name
+from atrl._data.transforms import MAX_COLUMNS
 from atrl._errors import DataError
 
-MAX_COLUMNS = 1000
 MAX_CELLS = 2**32  # rows times columns: 32 GiB of floats
 
 # A numeric factor's code and column, or a categorical one's code and value at each level.
@@ -73,7 +73,9 @@ def lay_out(terms: Sequence[Term], factors: Mapping[str, Factor], data: Data, ro
         return factors[code].width if levels is None else max(len(levels) - 1, 1)
 
     sizes = {term_name(term): prod(map(width, term)) for term in terms}
-    count = sum(sizes.values())
+    # A term of categories alone spans all their combinations, whatever else is there.
+    cells = [prod(len(factors[code].levels or [0]) for code in term) for term in terms]
+    count = max([sum(sizes.values()), *cells])
     if count > MAX_COLUMNS or count * rows > MAX_CELLS:
         widest = max(sizes, key=lambda name: sizes[name])
         raise DataError(

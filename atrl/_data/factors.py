@@ -192,8 +192,7 @@ class Factor:
             if result.levels is not None:
                 declared = self.is_declared or result.kind == "categorical"
                 check_labels(self.code, levels, where, declared and not self.is_outcome)
-            order = levels if asked is None else list(asked)
-            self.levels = tuple(level for level in order if level in levels or asked is None)
+            self.levels = levels if asked is None else tuple(v for v in asked if v in levels)
             if self.is_outcome and result.kind == "boolean" and not self.is_declared:
                 self.levels = None
         if self.is_outcome and (self.levels is not None or self.width != 1):

@@ -15,6 +15,7 @@ from atrl._data.whitening import Coordinates, dependence, describe_dependence, i
 from atrl._errors import DataError
 from atrl._specs import Method
 
+MAX_EQUATIONS = 5000
 _FIX = "Remove one of these terms from the formula"
 
 
@@ -44,6 +45,15 @@ class Regression(UnmeasuredParts):
     modifiers: Array
     span: Array
     triangle: Array
+
+
+def check_system(size: int, what: str) -> None:
+    """Refuse a system of equations whose matrix would be too large."""
+    if size > MAX_EQUATIONS:
+        raise DataError(
+            f"{what} would take {size:,} equations; the limit is {MAX_EQUATIONS:,}. Use fewer "
+            "terms, levels or unmeasured variables."
+        )
 
 
 def _parts(columns: Sequence[Column], study: Study, shared: bool) -> list[Atoms]:
@@ -116,6 +126,7 @@ def factorise(study: Study, method: Method) -> Regression:
     m, of_m = _whiten_on_target(study, _distinct(modifying, columns), True)
 
     size = len(next(iter(of_u.values()))) - 1
+    check_system(len(s) + size * len(m), "The interactions with unmeasured covariates")
     loadings = np.zeros((len(s) + size * len(m), len(columns)))
     for out, a, b in zip(loadings.T, shared, unmeasured, strict=True):
         out[: len(s)] = of_s[a] * (of_u[b][0] if b else 1)

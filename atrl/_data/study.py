@@ -125,11 +125,11 @@ def _unmatched(
         if factor.levels is None or not formulas.is_shared(code):
             continue
         ours, theirs = (
-            [factor.levels[i] for i in np.flatnonzero(np.bincount(codes))]
+            {factor.levels[i]: int(i) for i in np.flatnonzero(np.bincount(codes))}
             for codes in (values[code][:n], values[code][n:])
         )
         if digest is not None:
-            theirs = digest.levels_of(factor)
+            theirs = dict.fromkeys(digest.levels_of(factor), -1)
         check_spellings(code, ours, theirs)
         among, size = len({*ours, *theirs}), len(values[code])
         if new := [level for level in theirs if level not in ours]:
@@ -145,7 +145,7 @@ def _unmatched(
                 "Remove it from the formula; a nuisance formula may keep it."
             )
         if lacking := [level for level in ours if level not in theirs]:
-            rows |= np.isin(values[code][:n], [factor.levels.index(v) for v in lacking])
+            rows |= np.isin(values[code][:n], [ours[level] for level in lacking])
             reasons.append(f"{name_levels(lacking, among, size)} of {code!r}")
     return rows, reasons
 
@@ -184,8 +184,10 @@ def build_study(
     while True:
         data, n = take(ours, used), int(used.sum())
         for name, variable in data.items():
-            own = replace(variable, values=variable.values.copy()) if name not in theirs else None
-            data[name] = own or pool(name, variable, theirs[name])
+            if name in theirs:
+                data[name] = pool(name, variable, theirs[name])
+            else:  # a copy, so that a later change to the caller's frame cannot reach it
+                data[name] = replace(variable, values=variable.values.copy())
         learned, values = learn(formulas, formulas.factors, data, n)
         unmatched, more = _unmatched(learned, values, n, digest)
         if not more:

@@ -13,7 +13,7 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.progress import working
-from atrl._data.designs import MAX_COLUMNS, Atom, Column, fill
+from atrl._data.designs import Atom, Column, fill
 from atrl._data.digest import Digest, Key, constants, label_of, signature
 from atrl._data.disclosure import Cells
 from atrl._data.factors import Factor
@@ -23,6 +23,7 @@ from atrl._data.moments import Moments
 from atrl._data.survey import DesignColumns, SurveyDesign, describe
 from atrl._data.tally import Tally
 from atrl._data.text import check_labels, why_text
+from atrl._data.transforms import MAX_COLUMNS
 from atrl._errors import DataError, listing, require, warn
 
 MIN_ROWS = 10

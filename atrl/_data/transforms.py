@@ -9,6 +9,9 @@ import patsy.builtins
 from scipy import special
 
 from atrl._core.arrays import Array
+from atrl._errors import DataError
+
+MAX_COLUMNS = 1000  # of a design
 
 
 @dataclass(frozen=True)
@@ -86,6 +89,12 @@ class Learned:
     def __call__(self, *args: Any, hold: bool = False, **options: Any) -> Any:
         """Transform. With `hold`, a B-spline keeps its end values beyond its bounds."""
         if self.state is None:
+            if any(
+                isinstance(size, int) and size > MAX_COLUMNS for size in (*args, options.get("df"))
+            ):
+                raise DataError(
+                    f"A design may have {MAX_COLUMNS:,} columns. Give the spline a smaller df."
+                )
             state = self.kind()
             state.memorize_chunk(*args, **options)
             state.memorize_finish()

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -121,64 +120,66 @@ def _unknown(study: Study, name: Any) -> Unknown:
     return replace(_form(study, named[0]), transform=log[1])
 
 
-def _is_classifier(learner: Any) -> bool:
-    return hasattr(learner, "predict_proba")
+def _wants_levels(spec: object) -> bool | None:
+    """Tell whether an imputer is for categorical variables, or None if it is for any."""
+    if isinstance(spec, LearnedImputer):
+        return hasattr(spec.estimator, "predict_proba")
+    if isinstance(spec, CategoricalImputer | LinearImputer):
+        return isinstance(spec, CategoricalImputer)
+    return None
 
 
-def _choose_kinds(unknowns: list[Unknown], study: Study, method: Method) -> list[Unknown]:
-    """Apply the default kinds, then an imputer's own kind where it has a say."""
-    fixed = [u.discrete or u.values.levels is not None for u in unknowns]
-    discrete = [f or _at_most(u.values.values, 2) for u, f in zip(unknowns, fixed, strict=True)]
-    spec, left = method.imputer, study.formulas.variables([study.formulas.imputed])
-    named = [u.variables[0] in left for u in unknowns]
-    learner = isinstance(spec, LearnedImputer)
-    by_levels = isinstance(spec, CategoricalImputer) or (
-        isinstance(spec, LearnedImputer) and _is_classifier(spec.estimator)
-    )
-    if by_levels or isinstance(spec, LinearImputer):
-        no_choice = not any(named) and by_levels not in discrete
-        for i, unknown in enumerate(unknowns):
-            if by_levels and (named[i] or no_choice or learner):
-                discrete[i] |= _at_most(unknown.values.values, MAX_NUMERIC_LEVELS)
-            elif not by_levels and (named[i] or no_choice):
-                # A boolean is a category to patsy, so it cannot take values in between.
-                discrete[i] = fixed[i] or unknown.values.kind == "boolean"
-    labels = listing(u.label for u in unknowns)
-    if learner and len(set(discrete)) > 1:
-        raise DataError(
-            f"LearnedImputer cannot model continuous and categorical variables together "
-            f"({labels}). Use AutoImputer, beside a LearnedRatio if you wish."
-        )
-    if (
-        learner or isinstance(spec, CategoricalImputer | LinearImputer)
-    ) and by_levels not in discrete:
-        kind, fix = (
-            ("continuous", "LinearImputer") if by_levels else ("categorical", "CategoricalImputer")
-        )
-        fix = ("a regressor" if by_levels else "a classifier") if learner else fix
-        raise DataError(f"{labels} is {kind}, which this imputer cannot model. Use {fix}.")
-    own_kind = isinstance(spec, CategoricalImputer | LinearImputer)
-    for unknown, is_named, kind_ in zip(unknowns, named, discrete, strict=True):
-        if left and not is_named and not (own_kind and kind_ != by_levels):
+def _is_discrete(unknown: Unknown, wish: bool | None) -> bool:
+    """Give an unknown's kind: the one wished for if it can take that, or else its default."""
+    # A boolean is a category to patsy, so it cannot take the values in between.
+    if unknown.discrete or unknown.values.levels is not None or unknown.values.kind == "boolean":
+        return True
+    most = {None: 2, True: MAX_NUMERIC_LEVELS, False: 0}[wish]
+    return _at_most(unknown.values.values, most)
+
+
+def _choose_kinds(unknowns: list[Unknown], left: list[Any], spec: object) -> list[Unknown]:
+    """Give an imputer's kind to the variables named on its `left`, or to all if none has it."""
+    wish, learner = _wants_levels(spec), isinstance(spec, LearnedImputer)
+    to_all = not left and wish not in [_is_discrete(unknown, None) for unknown in unknowns]
+    chosen = []
+    for unknown in unknowns:
+        named = unknown.variables[0] in left
+        # A regressor would give a 0/1 number a constant variance, so it has no say.
+        has_say = wish if learner else named or to_all
+        discrete = _is_discrete(unknown, wish if has_say else None)
+        if left and not named and wish in (None, discrete):
             raise DataError(
                 f"The imputation formula leaves {unknown.label!r} off its left-hand side. "
                 "Name every unmeasured variable there, or give only the right-hand side."
             )
-    return [replace(u, discrete=d) for u, d in zip(unknowns, discrete, strict=True)]
+        chosen.append(replace(unknown, discrete=discrete))
+    kinds, labels = {u.discrete for u in chosen}, listing(u.label for u in chosen)
+    if learner and len(kinds) > 1:
+        raise DataError(
+            "LearnedImputer cannot model continuous and categorical variables together "
+            f"({labels}). Use AutoImputer, beside a LearnedRatio if you wish."
+        )
+    if wish is not None and wish not in kinds:
+        kind = "continuous" if wish else "categorical"
+        fixes = (
+            ("a classifier", "a regressor") if learner else ("CategoricalImputer", "LinearImputer")
+        )
+        raise DataError(f"{labels} is {kind}, which this imputer cannot model. Use {fixes[wish]}.")
+    return chosen
 
 
 def _stages(unknowns: list[Unknown]) -> list[Stage]:
     """Join variables of which some combination never occurs, as with dummies of one factor."""
-    stages = [Stage.of(unknown) for unknown in unknowns]
-    for i, j in combinations(range(len(stages)), 2):
-        first, second = (
-            next(s for s in stages if unknowns[k].label in [u.label for u in s.unknowns])
-            for k in (i, j)
-        )
-        if first is not second:
-            both = Stage.of(*first.unknowns, *second.unknowns)
-            if both.size < first.size * second.size:
-                stages = [both if s is first else s for s in stages if s is not second]
+    stages: list[Stage] = []
+    for unknown in unknowns:
+        alone = Stage.of(unknown)
+        for index, earlier in enumerate(stages):
+            if (joined := Stage.of(*earlier.unknowns, unknown)).size < earlier.size * alone.size:
+                stages[index] = joined
+                break
+        else:
+            stages.append(alone)
     return stages
 
 
@@ -201,7 +202,9 @@ def find_unknowns(study: Study, method: Method) -> tuple[list[Unknown], list[Sta
                 f"{unknown.label!r} is constant in the source, so it can have no "
                 "coefficient. Remove it from the formula."
             )
-    unknowns = _choose_kinds(list(found.values()), study, method)
+    unknowns = _choose_kinds(
+        list(found.values()), formulas.variables([formulas.imputed]), method.imputer
+    )
     stages = _stages([unknown for unknown in unknowns if unknown.discrete])
     for stage in stages:
         if stage.size > MAX_LEVELS and method.imputer is not None:

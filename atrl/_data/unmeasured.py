@@ -58,7 +58,7 @@ def find_unmeasured(
             )
     covariates = formulas.variables(formulas.terms)
     found = [name for name in covariates if gaps.get(name, 1) == 1]
-    strangers = [name for name in target.names if name not in source] if found else []
+    strangers = sorted({*target.names} - {*source.names}, key=str)
     for name in found:
         if name not in target and name in target.index().names:
             raise target.absent(name, "which the formula uses")

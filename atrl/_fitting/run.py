@@ -59,8 +59,16 @@ def _replicate_covariance(replicates: Array) -> tuple[Array, list[str]]:
     )
     if len(good) < max(2, len(replicates) / 2):
         raise EstimationError(f"{message} Merge rare levels, or use the sandwich.")
-    rest = " The rest may understate the uncertainty; merging rare levels may help."
-    return np.atleast_2d(np.cov(good.T)), [message + rest] * bool(failed)
+    notes = []
+    if failed:
+        notes.append(f"{message} The rest may understate the uncertainty.")
+    low, high = np.quantile(good, [0.16, 0.84], axis=0)  # two standard deviations apart
+    if len(good) >= 100 and (good.std(axis=0) > high - low).any():
+        notes.append(
+            "A few wild bootstrap replicates dominate the standard errors. Prefer "
+            'conf_int(method="percentile"), and see diagnostics() for heavy weights.'
+        )
+    return np.atleast_2d(np.cov(good.T)), notes
 
 
 def run(

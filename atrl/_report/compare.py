@@ -112,7 +112,7 @@ class Comparison(Reportable):
             for i, table in enumerate(ends):
                 plots.intervals(panel, [i], table.iloc[[index]], i)
             plots.label_rows(panel, list(self._tables))
-            panel.tick_params(labelleft=index % 3 == 0)
+            panel.tick_params(labelleft=plots.starts_row(axes, panel))
             panel.locator_params(axis="x", nbins=4)
             plots.tidy(panel, terms[index], label)
         if ax is not None:

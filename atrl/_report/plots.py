@@ -19,18 +19,20 @@ def literal(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
-def panels(ax: Any, count: int, height: float = 3.4, across: int = 3) -> list[Any]:
+def panels(ax: Any, count: int, height: float = 3.4) -> list[Any]:
     """Give the caller's axes, or a new figure's `count` of them."""
     if ax is not None:
         return [ax]
-    columns = min(count, across)
+    columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    size = (
-        6.0 if count == 1 else 13 / across * columns * (0.85 if across == 2 else 0.9),
-        height * rows,
-    )
+    size = (6.0, 10.0, 11.5)[columns - 1], height * rows
     figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
+
+
+def starts_row(axes: Sequence[Any], ax: Any) -> bool:
+    """Tell whether a panel should carry the labels that its row shares."""
+    return len(axes) == 1 or ax.get_subplotspec().is_first_col()
 
 
 def tidy(ax: Any, title: str = "", xlabel: str = "", ylabel: str = "") -> None:

@@ -154,7 +154,7 @@ def _html_cell(tag: str, cell: str, left: bool) -> str:
 
 
 def _html_table(title: str, content: str) -> str:
-    style = 'style="caption-side:top;text-align:left"'
+    style = 'style="caption-side:top;text-align:left;white-space:nowrap"'
     caption = f"<caption {style}>{html.escape(title)}</caption>\n" if title else ""
     return f'<table class="simpletable" style="margin:0 0 0.8em 0">\n{caption}{content}\n</table>'
 
