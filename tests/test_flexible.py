@@ -18,7 +18,7 @@ import atrl
 from atrl.simulation import make_data, true_params
 
 SOURCE, TARGET = samples(4000)
-RATIO = atrl.LearnedRatio(LogisticRegression(C=1e6))
+RATIO = atrl.LearnedRatio(LogisticRegression())
 IMPUTER = atrl.LearnedImputer(LinearRegression())
 
 
@@ -131,7 +131,7 @@ def test_the_variance_is_that_of_the_orthogonal_score():
                 variance=make_pipeline(PolynomialFeatures(2), LinearRegression()),
             ),
         ),
-        ("y ~ c + b + z", atrl.LearnedImputer(LogisticRegression(C=100))),
+        ("y ~ c + b + z", atrl.LearnedImputer(LogisticRegression())),
     ],
 )
 def test_a_right_learner_makes_up_for_a_wrong_ratio(formula, imputer):

@@ -256,6 +256,7 @@ BAD = {
         lambda s, t: (s, first_row(t, "z", np.inf)),
         "'z' is infinite in 1 row of the target",
     ),
+    "Stata's missing": (lambda s, t: (s, first_row(t, "z", 8.988e307)), "code for missing"),
     "constant": (lambda s, t: (s, t.assign(z=2.0)), "'z' is constant in the target"),
     "one level": (lambda s, t: (s, t.assign(g="a")), "'g' is constant in the target"),
     "constant x": (lambda s, t: (s.assign(x=1.0), t), "'x' is constant in the source"),

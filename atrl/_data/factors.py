@@ -15,7 +15,7 @@ from atrl._core.arrays import Array
 from atrl._data.expressions import Reader, degree, divisors, missing_tolerated
 from atrl._data.text import check_labels, holds_numbers, name_levels, why_text
 from atrl._data.transforms import C, OutOfBoundsError
-from atrl._data.variables import Variable, read_variable, recode
+from atrl._data.variables import HUGE, Variable, read_variable, recode
 from atrl._errors import AtrlError, DataError, counted, listing, warn
 
 Data = Mapping[Any, Variable]
@@ -215,7 +215,9 @@ class Factor:
 
     def defined(self, values: Array) -> Array:
         """Tell which rows have a usable value."""
-        return np.asarray(np.isfinite(values).all(axis=0)) if self.levels is None else values >= 0
+        return (
+            np.asarray((np.abs(values) <= HUGE).all(axis=0)) if self.levels is None else values >= 0
+        )
 
     def check_defined(self, values: Array, where: str) -> None:
         """Refuse values that a transform made infinite or missing."""

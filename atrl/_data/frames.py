@@ -9,7 +9,7 @@ import pandas as pd
 
 from atrl._core.arrays import Array
 from atrl._data.text import similar_names
-from atrl._data.variables import Variable, read_variable
+from atrl._data.variables import HUGE, Variable, read_variable
 from atrl._errors import DataError, counted, listing
 
 
@@ -101,10 +101,11 @@ def complete_rows(
             'missing="drop" to leave those rows out.'
         )
     for name, variable in data.items():
-        if variable.levels is None and (infinite := np.isinf(variable.values) & complete).any():
+        if (huge := (np.abs(variable.values) > HUGE) & complete).any():
+            fault = "infinite" if np.isinf(variable.values[huge]).all() else f"beyond {HUGE:g}"
             raise DataError(
-                f"{name!r} is infinite in {counted(int(infinite.sum()), 'row')} of the "
-                f"{label}. Correct those values, or replace them with NaN."
+                f"{name!r} is {fault} in {counted(int(huge.sum()), 'row')} of the {label}. "
+                "Correct those values or, if they are a code for missing, replace them with NaN."
             )
     return complete
 

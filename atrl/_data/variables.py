@@ -12,6 +12,7 @@ from atrl._core.arrays import Array
 from atrl._data.text import check_spellings, why_text
 from atrl._errors import DataError
 
+HUGE = 1e50  # larger numbers would overflow in products; Stata's missing value is one
 KINDS = ("number", "integer", "boolean", "text", "categorical")
 
 
