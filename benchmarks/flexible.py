@@ -62,6 +62,8 @@ def learners():
             "density_ratio": atrl.LearnedRatio(HistGradientBoostingClassifier(**trees)),
         },
     }
+    clipped = atrl.LearnedRatio(HistGradientBoostingClassifier(**trees), clip=20)
+    models["boosting, clip=20"] = models["boosting"] | {"density_ratio": clipped}
     in_the_four_configurations(models, 300)
 
 
