@@ -85,9 +85,10 @@ class Sampling:
         """The design's degrees of freedom."""
         return self.size - 1 if self.units is None else self.units.df
 
-    def linearised(self, values: Array) -> Array:
+    def linearised(self, values: Array, overwrite: bool = False) -> Array:
         """Give each row's share in the error of the weighted mean of (p, n) values."""
-        shares = values - (values @ self.weights)[:, None]
+        means = (values @ self.weights)[:, None]
+        shares = np.subtract(values, means, out=values if overwrite else None)
         shares *= self.weights
         return shares
 
@@ -97,9 +98,9 @@ class Sampling:
             return self.units.covariance(shares)
         return shares @ shares.T * (self.size / (self.size - 1))
 
-    def covariance(self, values: Array) -> Array:
+    def covariance(self, values: Array, overwrite: bool = False) -> Array:
         """Estimate the covariance of the weighted mean of (p, n) values."""
-        return self.total_covariance(self.linearised(values))
+        return self.total_covariance(self.linearised(values, overwrite))
 
     def replicates(self, rng: np.random.Generator, count: int) -> Array:
         """Draw a (count, n) matrix of bootstrap weights, each row summing to one."""
@@ -141,7 +142,7 @@ class MomentSampling(Sampling):
         """The design's degrees of freedom."""
         return self.design_df
 
-    def covariance(self, values: Array) -> Array:
+    def covariance(self, values: Array, overwrite: bool = False) -> Array:
         """Estimate the covariance of the weighted mean of (p, n) values."""
         centred = values - (values @ self.weights)[:, None]
         return centred @ self.weights_covariance @ centred.T

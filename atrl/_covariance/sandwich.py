@@ -117,7 +117,7 @@ def influence(solution: Solution, extra: Array | float = 0.0) -> tuple[Array, Ar
             if ratio is not None:
                 by_ratio += spread_against(rows, term * piece.weights, rows.ratio)
             term = term * nuisances.ratio_on(rows, piece.at)
-        values[piece.is_source][:, piece.at] = bread @ spread(rows, term)
+        np.matmul(bread, spread(rows, term), out=values[piece.is_source][:, piece.at])
     for is_source, at, part in _corrections(solution, bread @ by_ratio, bread @ by_imputer):
         values[is_source][:, at] += part
     return values[True], values[False]
@@ -125,11 +125,6 @@ def influence(solution: Solution, extra: Array | float = 0.0) -> tuple[Array, Ar
 
 def sandwich(solution: Solution, extra: Array | float = 0.0) -> Array:
     """Give the source's and the target's parts of the covariance, as (2, p, p)."""
-    problem = solution.problem
-    source, target = influence(solution, extra)
-    return np.array(
-        [
-            problem.source_sampling.covariance(source),
-            problem.target_sampling.covariance(target),
-        ]
-    )
+    samplings = solution.problem.source_sampling, solution.problem.target_sampling
+    both = zip(samplings, influence(solution, extra), strict=True)
+    return np.array([sampling.covariance(values, overwrite=True) for sampling, values in both])

@@ -139,14 +139,15 @@ def assemble(study: Study, method: Method) -> Setup:
     """Build and check every design."""
     y = study.matrix([outcome_column(study)])[0]
     _check_outcome(study, y, method.family)
-    columns = len(study.design(study.formulas.terms).columns)
+    design = study.design(study.formulas.terms)
+    columns = len(design.columns)
     for label, tally in zip(("source", "target"), study.tallies, strict=True):
         if tally.used <= columns:
             raise DataError(
                 f"The {label} has {counted(tally.used, 'usable row')}, too few for "
                 f"{columns} coefficients. Use more rows or fewer terms."
             )
-    regression = factorise(study, method)
+    regression = factorise(study, method, design)
 
     def rows(at: slice, **own: Array) -> Rows:
         if not isinstance(regression.basis, LinearBasis):

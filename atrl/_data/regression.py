@@ -114,9 +114,8 @@ def _unmeasured_parts(
     return UnmeasuredParts(u, x, scales, unknowns, stages, basis), loadings
 
 
-def factorise(study: Study, method: Method) -> Regression:
+def factorise(study: Study, method: Method, design: Design) -> Regression:
     """Whiten the parts of the design, and find the design among their products."""
-    design = study.design(study.formulas.terms)
     columns = design.columns
     shared, unmeasured = (_parts(columns, study, side) for side in (True, False))
     modifying = [s if u else () for s, u in zip(shared, unmeasured, strict=True)]

@@ -12,16 +12,22 @@ from atrl._core.problem import Rows
 
 def row_coefficients(rows: Rows, coefficients: Array) -> Array:
     """Turn (B, P) coefficients into each row's (1 + m, B, n) coefficients of (1, u)."""
-    k = len(rows.shared)
-    rest = coefficients[:, k:].reshape(len(coefficients), -1, len(rows.modifiers))
-    first = coefficients[:, :k] @ rows.shared
-    return np.concatenate([first[None], np.dot(rest.transpose(1, 0, 2), rows.modifiers)])
+    k, count = len(rows.shared), len(coefficients)
+    rest = coefficients[:, k:].reshape(count, -1, len(rows.modifiers)).transpose(1, 0, 2)
+    result = np.empty((1 + len(rest), count, len(rows)))
+    np.matmul(coefficients[:, :k], rows.shared, out=result[0])
+    # With one modifier, the constant, there is nothing to multiply.
+    result[1:] = rest if len(rows.modifiers) == 1 else rest @ rows.modifiers
+    return result
 
 
 def spread(rows: Rows, values: Array) -> Array:
     """Turn (1 + m, n) multiples of (1, u) into (P, n) multiples of the design."""
-    rest = (values[1:, None] * rows.modifiers).reshape(-1, len(rows))
-    return np.concatenate([values[0] * rows.shared, rest])
+    k = len(rows.shared)
+    result = np.empty((k + (len(values) - 1) * len(rows.modifiers), len(rows)))
+    np.multiply(values[0], rows.shared, out=result[:k])
+    result[k:] = (values[1:, None] * rows.modifiers).reshape(-1, len(rows))
+    return result
 
 
 def spread_against(rows: Rows, values: Array, design: Array) -> Array:

@@ -6,6 +6,7 @@ integrals: ``G_r``, the mean of g's r-th derivative.
 """
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ class Expectations:
     """Expectations within a component, for the design (1, u) with row coefficients."""
 
     def __init__(self, law: Component, theta: Array, y: Array, family: str) -> None:
-        theta = theta[:, None]
+        theta, self.curved = theta[:, None], family != "Gaussian"
         self.v = _prepend(1, law.mean)
         self.a = [_prepend(0, loading) for loading in law.loadings]
         self.beta = [(a * theta).sum(axis=0) for a in self.a]  # loadings of v'b
@@ -36,9 +37,15 @@ class Expectations:
         self.G = smoothed_link(family, (self.v * theta).sum(axis=0), variance)
         self.residual = y - self.G[0]
 
-    def _times_design(self, r: int) -> Array:
-        """E[v g^(r)(v'b)]."""
-        return self.v * self.G[r] + self.c * self.G[r + 1]
+    @cached_property
+    def _v1(self) -> Array:
+        """E[v g'(v'b)]."""
+        return self.v * self.G[1] + self.c * self.G[2] if self.curved else self.v
+
+    @cached_property
+    def _v2(self) -> Any:
+        """E[v g''(v'b)]."""
+        return self.v * self.G[2] + self.c * self.G[3] if self.curved else 0.0
 
     def score(self) -> Array:
         """E[phi]."""
@@ -46,21 +53,21 @@ class Expectations:
 
     def information(self) -> Array:
         """E[v v' g'(v'b)], which is minus the derivative of E[phi] in b."""
-        result = self.v[:, None] * self._times_design(1)
+        result = self.v[:, None] * self._v1
         if self.a:
-            result = result + self.c[:, None] * self._times_design(2)
+            result = result + self.c[:, None] * self._v2
         for a in self.a:
             result = result + a[:, None] * a * self.G[1]
         return result
 
     def first(self, j: int) -> Array:
         """E[phi e_j]."""
-        return self.a[j] * self.residual - self.beta[j] * self._times_design(1)
+        return self.a[j] * self.residual - self.beta[j] * self._v1
 
     def second(self, i: int, j: int) -> Array:
         """E[phi (e_i e_j - 1[i = j])]."""
         mixed = self.a[i] * self.beta[j] + self.a[j] * self.beta[i]
-        return -mixed * self.G[1] - self.beta[i] * self.beta[j] * self._times_design(2)
+        return -mixed * self.G[1] - self.beta[i] * self.beta[j] * self._v2
 
 
 def score_equation(
