@@ -25,3 +25,4 @@ folder.enter_context(contextlib.chdir(folder.enter_context(tempfile.TemporaryDir
 doctest_global_cleanup = "folder.close()"
 doctest_default_flags = doctest.NORMALIZE_WHITESPACE
 add_module_names = False
+html_static_path, html_css_files = ["_static"], ["tables.css"]

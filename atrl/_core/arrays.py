@@ -17,12 +17,13 @@ from atrl._core.progress import tick
 Array = NDArray[Any]
 
 CACHE = 2**16  # numbers in a temporary array that still stays in the processor's cache
+MAX_ROWS = 8192  # in a chunk, however narrow
 MAX_CONDITION = 1e11  # of a matrix made from whitened columns
 
 
 def chunks(n: int, width: int = 1, least: int = 16) -> Iterator[slice]:
     """Split n rows into slices whose temporaries, `width` numbers a row, stay small."""
-    size = min(max(CACHE // max(width, 1), least), 8192)
+    size = min(max(CACHE // max(width, 1), least), MAX_ROWS)
     for start in range(0, n, size):
         tick()
         yield slice(start, min(start + size, n))

@@ -27,6 +27,7 @@ def panels(ax: Any, count: int, height: float = 3.4) -> list[Any]:
     rows = -(-count // columns)
     size = (6.0, 10.0, 11.5)[columns - 1], height * rows
     figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    figure.get_layout_engine().set(hspace=0.08, wspace=0.04)
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
