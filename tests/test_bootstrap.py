@@ -4,7 +4,7 @@ import pytest
 from samples import BINOMIAL, POISSON, SURVEY, samples
 
 import atrl
-from atrl._core import progress
+from atrl._core import newton, progress
 from atrl._core.sampling import Sampling
 
 CASES = [
@@ -33,10 +33,10 @@ def drawn(monkeypatch):
     return record
 
 
-def check_replicates(model, formula, options, drawn):
-    frames = samples(900, outcome="binary" if "family" in options else "normal", curved=True)
-    fit = model.from_formula(formula, *frames, **options).fit("bootstrap", n_boot=30, rng=1)
-    for index in (0, 29):
+def check_replicates(model, formula, options, drawn, size=900, n_boot=30):
+    frames = samples(size, outcome="binary" if "family" in options else "normal", curved=True)
+    fit = model.from_formula(formula, *frames, **options).fit("bootstrap", n_boot=n_boot, rng=1)
+    for index in (0, n_boot - 1):
         counts = [np.rint(w[index] * w.shape[1]).astype(int) for w in drawn]
         resampled = [f.loc[f.index.repeat(k)] for f, k in zip(frames, counts, strict=True)]
         assert [len(f) for f in resampled] == [len(f) for f in frames]
@@ -53,6 +53,15 @@ def test_a_replicate_equals_a_refit_on_the_resampled_rows(formula, options, draw
 @pytest.mark.parametrize("model", [atrl.IW, atrl.IMP])
 def test_so_it_does_for_the_other_estimators(model, drawn):
     check_replicates(model, "y ~ x + z + g", {}, drawn)
+
+
+@pytest.mark.parametrize("cheap", [0, newton.CHEAP], ids=["kept", "replaced"])
+@pytest.mark.parametrize("ratio", [atrl.TiltingRatio(), atrl.LogisticRatio()])
+def test_so_it_does_in_large_samples_that_borrow_the_full_fits_derivative(
+    ratio, cheap, drawn, monkeypatch
+):
+    monkeypatch.setattr(newton, "CHEAP", cheap)
+    check_replicates(atrl.DR, "y ~ x + z", {"density_ratio": ratio}, drawn, size=60_000, n_boot=6)
 
 
 def test_survey_replicates_are_rao_wu_and_equal_weighted_refits(drawn):

@@ -56,9 +56,9 @@ def gram(a: Array, weights: Array, b: Array | None = None) -> Array:
     total = np.zeros((len(weights), k, len(other)))
     if b is None and k < 2 * len(weights):
         i, j = pairs(k)
-        upper = sum(
-            weights[:, part] @ pair_products(a[:, part]).T for part in chunks(n, len(i), least=256)
-        )
+        # numpy multiplies short runs slowly, so these chunks are six times the usual size.
+        parts = chunks(n, len(i) // 6, least=256)
+        upper = sum(weights[:, part] @ pair_products(a[:, part]).T for part in parts)
         total[:, i, j] = total[:, j, i] = upper
         return total
     for part in chunks(n, len(weights) * k, least=512):

@@ -13,6 +13,7 @@ Equation = Callable[[Array, bool], tuple[Array, Array]]
 TOLERANCE = 1e-9  # on the error that is left; designs are whitened, so it is free of units
 MAX_ITERATIONS = 100
 NEAR = 0.05  # a derivative is reused once steps are this short and shrink this fast
+CHEAP = 24  # up to so many parameters, a fresh derivative costs less than the steps it saves
 
 
 def find_root(equation: Equation, start: Array, guess: Array | None = None) -> Array:
@@ -20,19 +21,22 @@ def find_root(equation: Equation, start: Array, guess: Array | None = None) -> A
 
     A step is halved until the Newton step that would follow it is shorter. Under
     separation, or without overlap, steps never shrink and the derivative turns singular.
-    `guess` is the (k, k) information of a similar problem, to use if the root is near.
+    `guess` is the (k, k) information of a similar problem, to start with if the root is near.
     """
     params = np.array(start, dtype=float)
     roots = np.full(params.shape, np.nan)
     with np.errstate(all="ignore"):
         value, information = equation(params, guess is None)
+        near = False
         if guess is not None:
             near = np.linalg.norm(np.linalg.solve(guess, value.T), axis=0).max() < NEAR
             information = np.tile(guess, (len(params), 1, 1)) if near else equation(params, True)[1]
         scale = np.abs(information).max(axis=(1, 2))
         bread = inverse(information)
         step = apply(bread, value)
-        damping, rate = np.ones(len(params)), np.full(len(params), NEAR)
+        # Counting the guess as slow has it replaced after one step.
+        rate = np.full(len(params), 1.0 if near and params.shape[1] <= CHEAP else NEAR)
+        damping = np.ones(len(params))
         active = np.ones(len(params), dtype=bool)
         for _ in range(MAX_ITERATIONS):
             size = np.linalg.norm(step, axis=1)
