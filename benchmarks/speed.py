@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [targets] [paths] [scaling] [imports]
 
-Each time is the best of several runs. atrl is always DR with one unmeasured covariate.
+Each time is the median of several runs. atrl is always DR with one unmeasured covariate.
 """
 
 import os
@@ -114,14 +114,19 @@ class Data:
         return np.std(draws, axis=0, ddof=1)[[1, 0, *range(2, h.shape[1])]]
 
 
-def timed(work, budget=6):
-    """Give the best time, from as many runs as fit in the budget, and the result."""
-    times = []
-    while len(times) < 15 and (sum(times) < budget or (len(times) < 2 and times[0] < 30)):
-        start = time.perf_counter()
-        result = work()
-        times.append(time.perf_counter() - start)
-    return min(times), result
+def timed(*works, budget=30):
+    """Give each work's median time and its result, from 3 to 25 rounds.
+
+    The works take turns, so that a machine whose speed drifts slows them alike.
+    """
+    rounds, results = [], {}
+    while len(rounds) < 3 or (len(rounds) < 25 and np.sum(rounds) < budget):
+        rounds.append([])
+        for work in works:
+            start = time.perf_counter()
+            results[work] = work()
+            rounds[-1].append(time.perf_counter() - start)
+    return list(zip(np.median(rounds, axis=0), results.values(), strict=True))
 
 
 def peak(work):
@@ -134,12 +139,10 @@ def peak(work):
 
 
 def race(label, ours, peer, theirs, agree=None):
-    (mine, errors), (other, expected) = timed(ours), timed(theirs)
+    (mine, errors), (other, expected) = timed(ours, theirs)
     if agree:  # the peer must be doing the same job
         np.testing.assert_allclose(errors, expected, rtol=agree)
-    ratio = (
-        f"{other / mine:.0f} x faster" if other > 10 * mine else f"{mine / other:.2f} x its time"
-    )
+    ratio = f"{other / mine:.1f} x faster" if agree else f"{mine / other:.2f} x its time"
     print(f"{label:58}{mine:8.3f} s   {peer:13}{other:8.3f} s   {ratio}", flush=True)
 
 
@@ -179,9 +182,8 @@ def paths():
     for label, (data, options) in cases.items():
         peer = ("smf.glm", data.glm) if data is binary else ("OLS", data.ols)
         race(f"{label}, 100,000 rows", lambda d=data, o=options: d.dr(**o), *peer)
-        print(
-            f"{'    100 replicates':58}{timed(lambda d=data, o=options: d.dr(100, **o))[0]:8.3f} s"
-        )
+        [(seconds, _)] = timed(lambda d=data, o=options: d.dr(100, **o))
+        print(f"{'    100 replicates':58}{seconds:8.3f} s")
     data = Data(100_000, 20)
     race(
         "AutoImputer, 100,000 rows, 20 covariates",
@@ -201,10 +203,8 @@ def scaling():
         (100_000, 100, 50),
     ]:
         data = Data(rows, k)
-        seconds, memory = (
-            timed(lambda d=data, b=n_boot: d.dr(b))[0],
-            peak(lambda d=data, b=n_boot: d.dr(b)),
-        )
+        [(seconds, _)] = timed(lambda d=data, b=n_boot: d.dr(b))
+        memory = peak(lambda d=data, b=n_boot: d.dr(b))
         label = f"{n_boot} replicates" if n_boot else "Sandwich"
         print(
             f"{f'{label}, {rows:,} rows, {k} covariates':58}{seconds:8.3f} s   "
@@ -218,9 +218,9 @@ def imports():
         code = (
             f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
         )
-        return min(float(subprocess.check_output([sys.executable, "-c", code])) for _ in range(7))
+        return float(subprocess.check_output([sys.executable, "-c", code]))
 
-    ours, theirs = seconds("atrl"), seconds("statsmodels.api")
+    ours, theirs = np.median([(seconds("atrl"), seconds("statsmodels.api")) for _ in range(9)], 0)
     print(
         f"{'import atrl':58}{ours:8.3f} s   statsmodels.api {theirs:.3f} s   "
         f"{ours / theirs:.2f} x its time"
