@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from literal import stacked_fit
-from samples import BINOMIAL, POISSON, population, split
 
 import atrl
+from tests.literal import stacked_fit
+from tests.samples import BINOMIAL, POISSON, population, split
 
 # formula: its columns, its continuous variables, its categorical one
 MODELS = {

@@ -1,11 +1,11 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import BINOMIAL, POISSON, SURVEY, samples
 
 import atrl
 from atrl._core import newton, progress
 from atrl._core.sampling import Sampling
+from tests.samples import BINOMIAL, POISSON, SURVEY, samples
 
 CASES = [
     ("y ~ x + z + g", {}),

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from samples import BINOMIAL, SURVEY, population, samples, split
 from scipy import stats
 
 import atrl
 from atrl.simulation import make_data
+from tests.samples import BINOMIAL, SURVEY, population, samples, split
 
 SOURCE, TARGET = samples(2000, curved=True, selection=0.5)
 SURVEYED = {"source_design": SURVEY, "target_design": SURVEY}

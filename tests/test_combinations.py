@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from samples import BINOMIAL, SURVEY, population, split
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import atrl
+from tests.samples import BINOMIAL, SURVEY, population, split
 
 DATA = population(2400, outcome="binary")
 SOURCE, TARGET = split(DATA)

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
-from samples import BINOMIAL, POISSON, population, split
 
 import atrl
 from atrl.simulation import make_data, true_params
+from tests.samples import BINOMIAL, POISSON, population, split
 
 KNOWN = {
     "I": [0.97502, 0.95886, 1.91539],

@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from samples import BINOMIAL, SURVEY, assert_same, samples
 
 import atrl
 from atrl._core import storage
+from tests.samples import BINOMIAL, SURVEY, assert_same, samples
 
 FROZEN = Path(__file__).parent / "frozen"
 READERS = {"results_v1.json": atrl.load, "target_summary_v1.json": atrl.TargetSummary.load}

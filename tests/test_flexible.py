@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from samples import SURVEY, assert_same, population, samples, split
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 from sklearn.neighbors import KNeighborsRegressor
@@ -16,6 +15,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 import atrl
 from atrl.simulation import make_data, true_params
+from tests.samples import SURVEY, assert_same, population, samples, split
 
 SOURCE, TARGET = samples(4000)
 RATIO = atrl.LearnedRatio(LogisticRegression())

@@ -4,9 +4,9 @@ import patsy
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from samples import BINOMIAL, POISSON, assert_same, population, samples, split
 
 import atrl
+from tests.samples import BINOMIAL, POISSON, assert_same, population, samples, split
 
 SOURCE, TARGET = samples()
 

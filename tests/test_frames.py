@@ -8,9 +8,9 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
-from samples import assert_same, samples
 
 import atrl
+from tests.samples import assert_same, samples
 
 FORMULA = "y ~ x + z + g + C(code) + flag + days"
 

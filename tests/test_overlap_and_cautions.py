@@ -1,10 +1,10 @@
 import numpy as np
 import pandas as pd
 import pytest
-from samples import BINOMIAL, POISSON, assert_same, samples
 from scipy.optimize import linprog
 
 import atrl
+from tests.samples import BINOMIAL, POISSON, assert_same, samples
 
 SOURCE, TARGET = samples()
 CASE_TWO = "bmi ~ hba1c + energy + sex + age"

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from samples import BINOMIAL, POISSON, SURVEY, assert_same, samples
 
 import atrl
+from tests.samples import BINOMIAL, POISSON, SURVEY, assert_same, samples
 
 FRAMES = samples(800, outcome="binary", curved=True)
 estimators = st.sampled_from([atrl.IW, atrl.IMP, atrl.DR])

@@ -9,9 +9,9 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from samples import population, samples
 
 import atrl
+from tests.samples import population, samples
 
 SOURCE, TARGET = samples()
 LABELS = ["<b>x</b>", "a_b & 5%", "=1+1", "bs(x, df=4)[0]", r"$\oops{#}^~$", "[_|*"]

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from samples import BINOMIAL, POISSON, SURVEY, assert_same, samples
 
 import atrl
+from tests.samples import BINOMIAL, POISSON, SURVEY, assert_same, samples
 
 SOURCE, TARGET = samples()
 FORMULA = "y ~ x * g + z"

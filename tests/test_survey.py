@@ -5,11 +5,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from samples import BINOMIAL, POISSON, SURVEY, assert_same, samples
 from scipy import stats
 
 import atrl
 from atrl import SurveyDesign
+from tests.samples import BINOMIAL, POISSON, SURVEY, assert_same, samples
 
 REFERENCE = Path(__file__).parent / "reference"
 DATA = pd.read_csv(REFERENCE / "survey.csv")

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
-from samples import BINOMIAL, SURVEY, assert_same, population, samples, split
 from sklearn.linear_model import LinearRegression
 
 import atrl
 from atrl import TargetSummary
+from tests.samples import BINOMIAL, SURVEY, assert_same, population, samples, split
 
 SOURCE, TARGET = samples(curved=True, selection=0.5)
 FORMULA = "y ~ x + z + g"

@@ -1,0 +1,192 @@
+"""A user's program, through public names alone. Its numbers are frozen in numbers.json."""
+
+import warnings
+from functools import cache
+
+import numpy as np
+import statsmodels.api as sm
+from sklearn.linear_model import LinearRegression, LogisticRegression
+
+import atrl
+
+DATA = atrl.datasets.load_nhanes().dropna().reset_index(drop=True).head(1600)
+DATA = DATA.assign(
+    weight=1 + DATA.index % 5,
+    stratum=DATA.index % 7,
+    psu=DATA.index // 7 % 3,
+    adult=DATA.age >= 25,
+    lonely=np.where(DATA.index < 20, 9, DATA.index % 7),
+    few=np.where(DATA.index < 20, 0, DATA.index // 7 % 3),
+)
+SOURCE = DATA[DATA.active == 1]
+TARGET = DATA[DATA.active == 0]
+LINEAR = "bmi ~ hba1c + age + sex"
+SURVEY = atrl.SurveyDesign("weight", "stratum", "psu")
+CASES = {}
+
+
+def case(function):
+    CASES[function.__name__] = function
+    return function
+
+
+def run(name):
+    """Give a case's numbers as one list. Later releases may warn where this one did not."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", atrl.AtrlWarning)
+        parts = CASES[name]()
+    return np.concatenate([np.ravel(np.asarray(part, dtype=float)) for part in parts]).tolist()
+
+
+def model(formula=LINEAR, estimator=atrl.DR, unmeasured="hba1c", **options):
+    return estimator.from_formula(formula, SOURCE, TARGET, unmeasured=unmeasured, **options)
+
+
+def table(results):
+    return [results.params, results.bse, results.pvalues, results.conf_int(), results.df_resid]
+
+
+def add_fit(name, fitting=None, **options):
+    CASES[name] = lambda: table(model(**options).fit(**(fitting or {})))
+
+
+for estimator in (atrl.IW, atrl.IMP, atrl.DR):
+    name = estimator.__name__
+    add_fit(name, estimator=estimator)
+    add_fit(
+        f"{name} bootstrap", {"cov_type": "bootstrap", "n_boot": 30, "rng": 1}, estimator=estimator
+    )
+    add_fit(f"{name} survey", estimator=estimator, source_design=SURVEY, target_design=SURVEY)
+    for family in (sm.families.Binomial(), sm.families.Poisson()):
+        add_fit(
+            f"{name} {type(family).__name__}",
+            formula="diabetes ~ hdl + age + sex",
+            estimator=estimator,
+            unmeasured="hdl",
+            family=family,
+        )
+for lonely in ("remove", "certainty", "adjust", "average"):
+    design = atrl.SurveyDesign("weight", "lonely", "few", lonely_psu=lonely)
+    add_fit(f"lonely {lonely}", target_design=design)
+add_fit("domain", target_design=atrl.SurveyDesign("weight", "stratum", "psu", "adult"))
+add_fit("clusters", source_design=atrl.SurveyDesign(psu="stratum"))
+add_fit("Rao-Wu", {"cov_type": "bootstrap", "n_boot": 30, "rng": 1}, source_design=SURVEY)
+add_fit("t", {"df_resid": 12})
+add_fit("tilting", density_ratio=atrl.TiltingRatio("bmi + age + I(age**2) + sex + waist"))
+add_fit("logistic ratio", density_ratio=atrl.LogisticRatio())
+add_fit("variance", imputation=atrl.LinearImputer("hba1c ~ bmi + age + sex", variance="age"))
+add_fit("auto", imputation=atrl.AutoImputer())
+add_fit("interaction", formula="bmi ~ hba1c * sex + center(age)")
+add_fit("square", formula="bmi ~ hba1c + I(hba1c**2) + bs(age, df=4)")
+add_fit("spline", formula="bmi ~ cr(hdl, df=3, constraints='center') + age", unmeasured="hdl")
+add_fit(
+    "log",
+    formula="sbp ~ lead + np.log(lead) + age",
+    unmeasured="lead",
+    imputation="np.log(lead) ~ sbp + age",
+)
+add_fit(
+    "levels", formula="bmi ~ race + age", unmeasured="race", imputation=atrl.CategoricalImputer()
+)
+add_fit("mixed", formula="bmi ~ smoker + hdl + hba1c + age", unmeasured=["smoker", "hdl", "hba1c"])
+add_fit("learned imputer", {"rng": 2}, imputation=atrl.LearnedImputer(LinearRegression()))
+add_fit(
+    "learned variance",
+    {"rng": 2, "n_folds": 3, "n_repeats": 2},
+    imputation=atrl.LearnedImputer(LinearRegression(), variance=LinearRegression()),
+)
+EXACT = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-10)
+add_fit("learned ratio", {"rng": 2}, density_ratio=atrl.LearnedRatio(EXACT, clip=2))
+add_fit(
+    "learned levels",
+    {"rng": 2},
+    formula="bmi ~ smoker + age",
+    unmeasured="smoker",
+    imputation=atrl.LearnedImputer(EXACT),
+)
+
+
+@case
+def matrices():
+    exog = sm.add_constant(DATA[["hba1c", "age"]])
+    exog = exog.assign(hba1c=exog.hba1c.where(DATA.active == 1))
+    return table(atrl.DR(DATA.bmi, exog, DATA.active == 1).fit())
+
+
+@case
+def target_summary():
+    summary = atrl.TargetSummary.from_formula(
+        LINEAR, TARGET, unmeasured="hba1c", target_design=SURVEY, min_cell=5
+    )
+    return [summary.nobs, *table(atrl.DR.from_formula(LINEAR, SOURCE, summary).fit())]
+
+
+@case
+def after_the_fit():
+    results = model().fit()
+    return [
+        results.predict(TARGET.head()),
+        results.weights.head(),
+        results.density_ratio_params,
+        results.imputation_params,
+        results.cov_params(),
+        results.t_test("hba1c = 1").pvalue,
+        results.wald_test("hba1c = 0, age = 0").statistic,
+        results.f_test("hba1c = 0, age = 0").pvalue,
+        results.wald_test_terms().table,
+        [results.nobs, results.nobs_source, results.nobs_target],
+        atrl.compare([results, model(estimator=atrl.IW).fit()]).summary_frame(),
+    ]
+
+
+@case
+def diagnostics():
+    check = model(source_design=SURVEY).fit().diagnostics()
+    return [
+        check.ess,
+        check.weight_shares,
+        check.outside_range,
+        check.balance[["before", "after"]],
+        check.tests[["statistic", "terms_tested", "pvalue"]],
+        check.variance,
+    ]
+
+
+@case
+def sensitivity():
+    check = model().fit().sensitivity([-0.05, 0, 0.05], variance_ratio=1.3)
+    levels = model("bmi ~ smoker + age", atrl.IW, "smoker").fit().sensitivity([0.02], along="age")
+    return [check.params, check.bse, check.tipping_point("hba1c"), levels.params, levels.bse]
+
+
+@case
+def backtest():
+    check = model(source_design=SURVEY).fit().backtest(["smoker", "race"])
+    return [check.table, check.deltas, check.between_sd, check.widened_conf_int()]
+
+
+@case
+def validate():
+    results = model("bmi ~ hba1c + smoker + age", unmeasured=["hba1c", "smoker"]).fit()
+    check = results.validate(TARGET, design=SURVEY)
+    return [check.nobs, check.tests, check.deltas.fillna(0)]
+
+
+@case
+def simulation():
+    study = atrl.simulation.run_study("II", size=600, n_draws=3, rng=0)
+    return [atrl.simulation.true_params("IV"), study]
+
+
+@cache
+def returned_objects():
+    """Give one of each object whose members are public although its class is not."""
+    results = model().fit()
+    return {
+        "Summary": results.summary(),
+        "Comparison": atrl.compare([results]),
+        "Diagnostics": results.diagnostics(),
+        "Sensitivity": results.sensitivity([0]),
+        "Backtest": results.backtest(["smoker", "race"]),
+        "Validation": results.validate(TARGET),
+    }
