@@ -4,19 +4,14 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from atrl import datasets, simulation
-from atrl._data.survey import SurveyDesign
 from atrl._errors import AtrlError, AtrlWarning, DataError, EstimationError, OverlapError
+from atrl._frames.survey import SurveyDesign
 from atrl._models import DR, IMP, IW
 from atrl._report.compare import compare
-from atrl._specs import (
-    AutoImputer,
-    CategoricalImputer,
-    LearnedImputer,
-    LearnedRatio,
-    LinearImputer,
-    LogisticRatio,
-    TiltingRatio,
-)
+from atrl._specs.auto import AutoImputer
+from atrl._specs.imputers import CategoricalImputer, LinearImputer
+from atrl._specs.learned import LearnedImputer, LearnedRatio
+from atrl._specs.ratios import LogisticRatio, TiltingRatio
 from atrl._target_summary import TargetSummary
 
 if TYPE_CHECKING:

@@ -8,7 +8,8 @@ import atrl
 def _main() -> None:
     formula = "bmi ~ hba1c + energy + sex"
     data = atrl.datasets.load_nhanes()
-    source, older = data[data.age < 65], data[data.age >= 65]
+    source = data[data.age < 65]
+    older = data[data.age >= 65]
     results = atrl.DR.from_formula(formula, source, older.drop(columns="hba1c")).fit()
     print("NHANES 2017-18. Source: adults under 65. Target: 65 and over, hba1c masked.\n")
     print(results.summary(), end="\n\n")

@@ -1,17 +1,26 @@
 """The three estimators. They differ only in which terms of one equation they use."""
 
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
-from atrl._core.progress import working
-from atrl._data.assemble import Setup, assemble
-from atrl._data.formulas import caller_namespace
-from atrl._data.inputs import MISSING, from_digest, from_frames
-from atrl._data.matrices import from_matrices
-from atrl._data.study import build_study
-from atrl._data.survey import DesignColumns, SurveyDesign
-from atrl._errors import check_choice
+import patsy
+from numpy.typing import ArrayLike
+
+from atrl._core.progress import RandomState, working
+from atrl._covariance import CovType
+from atrl._errors import AtrlError, check_choice
+from atrl._fitting.options import FitOptions
 from atrl._fitting.run import run
-from atrl._specs import ImputerSpec, Method, RatioSpec
+from atrl._formula.parsing import caller_namespace
+from atrl._frames.frames import MISSING, DataFrame, Missing
+from atrl._frames.survey import SurveyDesign
+from atrl._moments.target_moments import TargetMoments
+from atrl._prepare.choices import Estimator
+from atrl._prepare.encode import SampleFrame, encode
+from atrl._prepare.inputs import FormulaRequest, from_formula
+from atrl._prepare.matrices import from_matrices
+from atrl._prepare.model import PreparedModel, prepare
+from atrl._specs import choose
+from atrl._specs.base import ImputerSpec, RatioSpec
 from atrl._target_summary import TargetSummary
 
 if TYPE_CHECKING:
@@ -41,9 +50,20 @@ _FROM_MATRICES = """
     """
 
 
+def _target(target: object, design: SurveyDesign | None) -> SampleFrame | TargetMoments:
+    if not isinstance(target, TargetSummary):
+        return SampleFrame.of(target, design, "target")
+    if design is not None:
+        raise AtrlError(
+            "A TargetSummary already holds its design. Pass target_design= where the "
+            "summary is made."
+        )
+    return target._moments
+
+
 class _Model:
-    _estimator: ClassVar[str]
-    _setup: Setup
+    _estimator: ClassVar[Estimator]
+    _prepared: PreparedModel
     _from_matrices = False
     _target_design: SurveyDesign | None = None
 
@@ -53,41 +73,40 @@ class _Model:
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
-        is_source: Any,
-        imputation_exog: Any = None,
-        ratio_exog: Any = None,
+        endog: ArrayLike,
+        exog: ArrayLike,
+        is_source: DataFrame,
+        imputation_exog: ArrayLike | None = None,
+        ratio_exog: ArrayLike | None = None,
         *,
         imputation: ImputerSpec | None = None,
         density_ratio: RatioSpec | None = None,
-        family: Any = None,
-        missing: str = "drop",
+        family: object = None,
+        missing: Missing = "drop",
     ) -> None:
         check_choice("missing", missing, MISSING)
-        method = Method.of(self._estimator, family, density_ratio, imputation)
-        formulas, *frames = from_matrices(
-            method, endog, exog, is_source, imputation_exog, ratio_exog
+        choices = choose(self._estimator, family, density_ratio, imputation)
+        formulas, source, target = from_matrices(
+            choices, endog, exog, is_source, imputation_exog, ratio_exog
         )
-        source, target = (DesignColumns(None, frame) for frame in frames)
-        self._setup = assemble(build_study(formulas, source, (target, {}), missing), method)
+        self._prepared = prepare(encode(formulas, [source], target, missing), choices)
         self._from_matrices = True
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        source: Any,
-        target: Any,
+        source: DataFrame,
+        target: DataFrame,
         *,
         imputation: str | ImputerSpec | None = None,
         density_ratio: str | RatioSpec | None = None,
         unmeasured: str | list[str] | None = None,
-        family: Any = None,
+        family: object = None,
         source_design: SurveyDesign | None = None,
         target_design: SurveyDesign | None = None,
-        missing: str = "drop",
-        eval_env: Any = 0,
+        missing: Missing = "drop",
+        eval_env: int | patsy.EvalEnvironment = 0,
     ) -> Self:
         """Make a model from a formula and two samples.
 
@@ -134,43 +153,36 @@ class _Model:
             If the target has a level that the source lacks.
         """
         check_choice("missing", missing, MISSING)
-        method = Method.of(cls._estimator, family, density_ratio, imputation)
-        rest = (
-            (source_design, target_design),
-            unmeasured,
-            missing,
-            caller_namespace(eval_env),
-        )
+        choices = choose(cls._estimator, family, density_ratio, imputation)
+        request = FormulaRequest(choices, formula, unmeasured, missing, caller_namespace(eval_env))
         model = cls.__new__(cls)
         model._target_design = target_design
         with working("Preparing", None):
-            if isinstance(target, TargetSummary):
-                model._setup = from_digest(method, formula, source, target._digest, *rest)
-            else:
-                model._setup = from_frames(method, formula, source, target, *rest)
+            ours = SampleFrame.of(source, source_design, "source")
+            model._prepared = from_formula(request, ours, _target(target, target_design))
         return model
 
     @property
     def formula(self) -> str:
         """The regression's formula."""
-        return self._setup.study.formulas.text
+        return self._prepared.formulas.text
 
     @property
     def endog_names(self) -> str:
         """The outcome's name."""
-        return self._setup.study.formulas.outcome
+        return self._prepared.formulas.outcome
 
     @property
     def exog_names(self) -> list[str]:
         """The coefficients' names."""
-        return self._setup.regression.design.names
+        return self._prepared.design.names
 
     def fit(
         self,
-        cov_type: str = "sandwich",
+        cov_type: CovType = "sandwich",
         *,
         n_boot: int = 500,
-        rng: Any = None,
+        rng: RandomState = None,
         n_jobs: int | None = 1,
         progress: bool | None = None,
         use_t: bool | None = None,
@@ -220,8 +232,18 @@ class _Model:
         """
         from atrl._results import Results  # brings in statsmodels, which is slow to import
 
-        options = n_boot, rng, n_jobs, progress, use_t, df_resid, n_folds, n_repeats
-        return Results(*run(self._setup, cov_type, *options), self)
+        options = FitOptions(
+            cov_type=cov_type,
+            n_boot=n_boot,
+            rng=rng,
+            n_jobs=n_jobs,
+            progress=progress,
+            use_t=use_t,
+            df_resid=df_resid,
+            n_folds=n_folds,
+            n_repeats=n_repeats,
+        )
+        return Results(*run(self._prepared, options), self)
 
     def __repr__(self) -> str:
         return f"<atrl.{self._estimator} model: {self.formula}>"

@@ -2,26 +2,29 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from statsmodels.base.wrapper import ResultsWrapper
+from statsmodels.stats.contrast import ContrastResults
 
-from atrl._checks.backtest import Backtest
-from atrl._checks.diagnostics import Diagnostics
-from atrl._checks.sensitivity import Sensitivity
-from atrl._checks.validation import Validation
+from atrl._checks.backtest import Backtest, backtest
+from atrl._checks.diagnostics import Diagnostics, diagnose
+from atrl._checks.sensitivity import Sensitivity, sensitivity
+from atrl._checks.validation import Validation, validate
 from atrl._core import storage
-from atrl._data.designs import fill
-from atrl._data.formulas import caller_namespace
-from atrl._data.newrows import as_frame, encode
-from atrl._data.survey import SurveyDesign
-from atrl._equations.families import inverse_link
+from atrl._core.arrays import Array
 from atrl._errors import AtrlError, DataError, check_between, check_choice
-from atrl._fitting import hypotheses
-from atrl._fitting.estimate import Fit
-from atrl._fitting.record import FORMAT, Record
+from atrl._fitting.estimate import FittedModel
+from atrl._fitting.reported import FORMAT, ReportedFit
+from atrl._formula.encoding import as_frame
+from atrl._formula.parsing import caller_namespace
+from atrl._frames.frames import DataFrame
+from atrl._frames.survey import SurveyDesign
+from atrl._post import hypotheses
+from atrl._post.hypotheses import Hypothesis
 from atrl._report.summary import ratio_name, summarise
 from atrl._report.tables import Summary
 
@@ -46,12 +49,12 @@ class Results(ResultsWrapper):
     # stargazer knows statsmodels' results by this base. None of its forwarding is wanted.
     __getattribute__ = object.__getattribute__
     __dir__ = object.__dir__
-    _record: Record
-    _fit: Fit | None
+    _reported: ReportedFit
+    _fit: FittedModel | None
     _model: Any
 
-    def __init__(self, record: Record, fit: Fit | None, model: Any) -> None:
-        self.__dict__.update(_record=record, _fit=fit, _model=model)
+    def __init__(self, reported: ReportedFit, fit: FittedModel | None, model: Any) -> None:
+        self.__dict__.update(_reported=reported, _fit=fit, _model=model)
 
     def __setattr__(self, name: str, value: Any) -> NoReturn:
         raise AttributeError("Results are immutable. Fit again with other options.")
@@ -60,12 +63,12 @@ class Results(ResultsWrapper):
         raise AttributeError("Results are immutable. Fit again with other options.")
 
     def __repr__(self) -> str:
-        return f"<atrl.{self._record.estimator} results: {self._record.formula}>"
+        return f"<atrl.{self._reported.estimator} results: {self._reported.formula}>"
 
-    def _series(self, values: Any) -> pd.Series:
-        return pd.Series(values, self._record.names, copy=True)
+    def _series(self, values: Array) -> pd.Series:
+        return pd.Series(values, self._reported.names, copy=True)
 
-    def _with_rows(self, what: str) -> Fit:
+    def _with_rows(self, what: str) -> FittedModel:
         if self._fit is None:
             raise DataError(
                 f"{what} needs the fitted model and its rows, which a saved result does not "
@@ -76,18 +79,20 @@ class Results(ResultsWrapper):
     @property
     def model(self) -> Any:
         """The model. That of a loaded result has only `endog_names` and `exog_names`."""
-        record = self._record
-        return self._model or _SavedModel(record.estimator, record.outcome, list(record.names))
+        reported = self._reported
+        return self._model or _SavedModel(
+            reported.estimator, reported.outcome, list(reported.names)
+        )
 
     @property
     def params(self) -> pd.Series:
         """The coefficients in the target population."""
-        return self._series(self._record.params)
+        return self._series(self._reported.params)
 
     @property
     def bse(self) -> pd.Series:
         """Their standard errors."""
-        return self._series(np.linalg.norm(self._record.root, axis=1))
+        return self._series(np.linalg.norm(self._reported.root, axis=1))
 
     @property
     def tvalues(self) -> pd.Series:
@@ -97,32 +102,32 @@ class Results(ResultsWrapper):
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided p-values, from t if `use_t` and otherwise from the normal."""
-        return hypotheses.two_sided(self.tvalues, hypotheses.degrees(self._record))
+        return hypotheses.two_sided(self.tvalues, hypotheses.degrees(self._reported))
 
     @property
     def cov_type(self) -> str:
         """Either ``"sandwich"`` or ``"bootstrap"``."""
-        return self._record.cov_type
+        return self._reported.cov_type
 
     @property
     def use_t(self) -> bool:
         """Whether intervals and tests use t and F."""
-        return self._record.use_t
+        return self._reported.use_t
 
     @property
     def df_resid(self) -> float:
         """The degrees of freedom of t, and of the denominator of F."""
-        return self._record.df_resid
+        return self._reported.df_resid
 
     @property
     def nobs_source(self) -> int:
         """The number of source rows used."""
-        return self._record.source.used
+        return self._reported.source.used
 
     @property
     def nobs_target(self) -> int:
         """The number of target rows used."""
-        return self._record.target.used
+        return self._reported.target.used
 
     @property
     def nobs(self) -> int:
@@ -133,13 +138,14 @@ class Results(ResultsWrapper):
     def weights(self) -> pd.Series | None:
         """The density ratio on the source rows used, without sampling weights. None for IMP."""
         fit = self._with_rows("weights")
-        study, w = fit.setup.study, fit.w
-        return None if w is None else pd.Series(w, study.frame.index(study.used), name="weights")
+        source = fit.encoded.source
+        w = fit.w
+        return None if w is None else pd.Series(w, source.frame.index(source.used), name="weights")
 
     @property
     def density_ratio_params(self) -> pd.Series | None:
         """``eta`` in ``w = exp(d'eta)``. None for IMP and for a learner."""
-        table = self._record.ratio_params
+        table = self._reported.ratio_params
         return None if table is None else table.iloc[:, 0].copy().rename(None)
 
     @property
@@ -148,21 +154,23 @@ class Results(ResultsWrapper):
 
         None for IW and for a learner.
         """
-        table = self._record.imputation_params
+        table = self._reported.imputation_params
         return None if table is None else table.copy()
 
     @property
     def boot_params(self) -> pd.DataFrame | None:
         """The bootstrap replicates that succeeded, by number. None after the sandwich."""
-        table = self._record.replicates
+        table = self._reported.replicates
         return None if table is None else table.dropna().copy()
 
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients."""
-        record = self._record
-        return pd.DataFrame(record.root @ record.root.T, record.names, record.names)
+        reported = self._reported
+        return pd.DataFrame(reported.root @ reported.root.T, reported.names, reported.names)
 
-    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+    def conf_int(
+        self, alpha: float = 0.05, *, method: Literal["wald", "percentile"] = "wald"
+    ) -> pd.DataFrame:
         """Return confidence intervals.
 
         Parameters
@@ -181,13 +189,13 @@ class Results(ResultsWrapper):
         check_choice("method", method, ("wald", "percentile"))
         check_between("alpha", alpha, 0, 1)
         if method == "wald":
-            half = hypotheses.critical_value(alpha, hypotheses.degrees(self._record)) * self.bse
+            half = hypotheses.critical_value(alpha, hypotheses.degrees(self._reported)) * self.bse
             return pd.DataFrame({0: self.params - half, 1: self.params + half})
         if (replicates := self.boot_params) is None:
             raise AtrlError('Percentile intervals need fit(cov_type="bootstrap").')
         return replicates.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 
-    def predict(self, newdata: Any) -> pd.Series:
+    def predict(self, newdata: DataFrame) -> pd.Series:
         """Predict the mean outcome from the target's regression.
 
         Parameters
@@ -201,20 +209,22 @@ class Results(ResultsWrapper):
         Series
             On the outcome's scale, with NaN for a row that lacks a covariate.
         """
-        setup, record = self._with_rows("predict").setup, self._record
-        frame = as_frame(newdata, record.names if self._model._from_matrices else None)
-        formulas = setup.study.formulas
+        prepared = self._with_rows("predict").prepared
+        reported = self._reported
+        frame = as_frame(newdata, reported.names if self._model._from_matrices else None)
+        formulas = prepared.formulas
         for name in formulas.unmeasured:
             if name not in frame:
                 raise frame.absent(name, "a covariate", "Give the value to predict at.")
-        new = encode(setup.study, frame, (code for term in formulas.terms for code in term))
+        codes = (code for term in formulas.terms for code in term)
+        new = prepared.encoded.encoding.read(frame, codes)
         predicted = np.full(len(frame), np.nan)
-        if new.used.any():
-            design = fill(setup.regression.design.columns, new.values, new.rows)
-            predicted[new.used] = inverse_link(record.family, record.params @ design)
+        if len(new):
+            design = new.matrix(prepared.design.columns)
+            predicted[new.used] = reported.family.inverse_link(reported.params @ design)
         return pd.Series(predicted, frame.index())
 
-    def t_test(self, r_matrix: Any, *, use_t: bool | None = None) -> Any:
+    def t_test(self, r_matrix: Hypothesis, *, use_t: bool | None = None) -> ContrastResults:
         """Test linear restrictions one at a time.
 
         Parameters
@@ -228,9 +238,11 @@ class Results(ResultsWrapper):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return hypotheses.t_test(self._record, r_matrix, self.use_t if use_t is None else use_t)
+        return hypotheses.t_test(self._reported, r_matrix, self.use_t if use_t is None else use_t)
 
-    def wald_test(self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True) -> Any:
+    def wald_test(
+        self, r_matrix: Hypothesis, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
         """Test linear restrictions jointly.
 
         Parameters
@@ -251,9 +263,11 @@ class Results(ResultsWrapper):
         EstimationError
             If there are more restrictions than their covariance has rank.
         """
-        return hypotheses.wald_test(self._record, r_matrix, self.use_t if use_f is None else use_f)
+        return hypotheses.wald_test(
+            self._reported, r_matrix, self.use_t if use_f is None else use_f
+        )
 
-    def f_test(self, r_matrix: Any) -> Any:
+    def f_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """Test linear restrictions jointly, by F on `df_resid` degrees of freedom.
 
         Parameters
@@ -292,7 +306,7 @@ class Results(ResultsWrapper):
         statsmodels.stats.contrast.WaldTestResults
         """
         return hypotheses.wald_test_terms(
-            self._record, skip_single, extra_constraints, combine_terms
+            self._reported, skip_single, extra_constraints, combine_terms
         )
 
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
@@ -312,11 +326,15 @@ class Results(ResultsWrapper):
             With columns ``coef``, ``std_err``, ``statistic``, ``pvalue``, ``ci_lower``
             and ``ci_upper``. With `eform` the first is ``odds_ratio`` or ``rate_ratio``.
         """
-        first, estimate, error, ends = "coef", self.params, self.bse, self.conf_int(alpha)
+        first = "coef"
+        estimate = self.params
+        error = self.bse
+        ends = self.conf_int(alpha)
         if eform:
-            first = ratio_name(self._record.family).replace(" ", "_")
+            first = ratio_name(self._reported.family).replace(" ", "_")
             with np.errstate(over="ignore"):
-                estimate, ends = np.exp(estimate), np.exp(ends)
+                estimate = np.exp(estimate)
+                ends = np.exp(ends)
             error = error * estimate
         columns = {first: estimate, "std_err": error, "statistic": self.tvalues}
         return pd.DataFrame(
@@ -338,7 +356,7 @@ class Results(ResultsWrapper):
         Summary
             It prints as text, renders in a notebook, and exports to HTML, LaTeX and CSV.
         """
-        return summarise(self._record, self.summary_frame(alpha, eform=eform), alpha, eform)
+        return summarise(self._reported, self.summary_frame(alpha, eform=eform), alpha, eform)
 
     def diagnostics(self) -> Diagnostics:
         """Check the weights, the overlap and both nuisance models.
@@ -349,11 +367,11 @@ class Results(ResultsWrapper):
         -------
         Diagnostics
         """
-        return Diagnostics(self._with_rows("diagnostics()"), self._record)
+        return diagnose(self._with_rows("diagnostics()"))
 
     def sensitivity(
         self,
-        deltas: Any,
+        deltas: ArrayLike,
         *,
         along: str | None = None,
         variance_ratio: float = 1,
@@ -378,8 +396,9 @@ class Results(ResultsWrapper):
         -------
         Sensitivity
         """
-        fit, caller = self._with_rows("sensitivity()"), caller_namespace(0)
-        return Sensitivity(fit, self._record, deltas, along, variance_ratio, variable, caller)
+        fit = self._with_rows("sensitivity()")
+        caller = caller_namespace(0)
+        return sensitivity(fit, self._reported, deltas, along, variance_ratio, variable, caller)
 
     def backtest(self, by: str | Sequence[str]) -> Backtest:
         """Try the transfer within the source, where the answer is known.
@@ -396,9 +415,9 @@ class Results(ResultsWrapper):
         -------
         Backtest
         """
-        return Backtest(self._with_rows("backtest()"), self._record, by)
+        return backtest(self._with_rows("backtest()"), self._reported, by)
 
-    def validate(self, data: Any, *, design: SurveyDesign | None = None) -> Validation:
+    def validate(self, data: DataFrame, *, design: SurveyDesign | None = None) -> Validation:
         """Test the invariance assumption on target rows where x was measured after all.
 
         Parameters
@@ -414,7 +433,7 @@ class Results(ResultsWrapper):
         Validation
         """
         fit = self._with_rows("validate()")
-        return Validation(fit, data, design or self._model._target_design)
+        return validate(fit, data, design or self._model._target_design)
 
     def save(self, path: storage.PathLike) -> None:
         """Write the results as JSON, atomically and without any participant's row.
@@ -424,13 +443,13 @@ class Results(ResultsWrapper):
         path : str or path
             The file to write or replace.
         """
-        storage.write(path, FORMAT, self._record.content())
+        storage.write(path, FORMAT, self._reported.content())
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "Results":
         """Do the same as `atrl.load`."""
         # Replaces the base class's loader, which would unpickle.
-        return cls(storage.read(path, FORMAT, Record.from_fields), None, None)
+        return cls(storage.read(path, FORMAT, ReportedFit.from_fields), None, None)
 
 
 def load(path: storage.PathLike) -> Results:

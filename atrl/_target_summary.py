@@ -6,24 +6,27 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import patsy
 
 from atrl._core import storage
-from atrl._data.digest import Digest, Key
-from atrl._data.formulas import Formulas, caller_namespace
-from atrl._data.frames import Frame, is_frame, package_of
-from atrl._data.inputs import MISSING, check_summarisable
-from atrl._data.summarise import Recipe, check_portable
-from atrl._data.survey import SurveyDesign
-from atrl._data.unmeasured import check_unmeasured, named_unmeasured
 from atrl._errors import DataError, check_choice, check_count
+from atrl._formula.formulas import Formulas
+from atrl._formula.parsing import caller_namespace
+from atrl._formula.unmeasured import check_unmeasured, named_unmeasured
+from atrl._frames.frames import MISSING, DataFrame, Frame, Missing, is_frame, package_of
+from atrl._frames.survey import SurveyDesign
+from atrl._moments.summarise import Summariser, check_portable
+from atrl._moments.target_moments import Key, TargetMoments
 from atrl._report.summary import row_facts
 from atrl._report.tables import Facts, Reportable, Summary, Table
-from atrl._specs import LinearImputer, Method, TiltingRatio
+from atrl._specs import choose
+from atrl._specs.imputers import LinearImputer
+from atrl._specs.ratios import TiltingRatio
 
 FORMAT = "atrl.target_summary"
 
 
-def _frames(target: Any) -> tuple[list[Any], Iterator[Any]]:
+def _frames(target: DataFrame) -> tuple[list[Any], Iterator[Any]]:
     """Give the target's column names, and its frames."""
     if is_frame(target):
         target = [target]
@@ -47,24 +50,24 @@ class TargetSummary(Reportable):
     `LinearImputer`, where the design is linear in the unmeasured variables.
     """
 
-    def __init__(self, digest: Digest) -> None:
-        if not isinstance(digest, Digest):
+    def __init__(self, moments: TargetMoments) -> None:
+        if not isinstance(moments, TargetMoments):
             raise TypeError("Use TargetSummary.from_formula or TargetSummary.load.")
-        self._digest = digest
+        self._moments = moments
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        target: Any,
+        target: DataFrame,
         *,
         unmeasured: str | list[str],
         imputation: str | LinearImputer | None = None,
         density_ratio: str | TiltingRatio | None = None,
         target_design: SurveyDesign | None = None,
         min_cell: int | None = None,
-        missing: str = "drop",
-        eval_env: Any = 0,
+        missing: Missing = "drop",
+        eval_env: int | patsy.EvalEnvironment = 0,
     ) -> "TargetSummary":
         """Summarise a target for one model.
 
@@ -96,22 +99,26 @@ class TargetSummary(Reportable):
         check_choice("missing", missing, MISSING)
         if min_cell is not None:
             check_count("min_cell", min_cell, 1)
-        method = Method.of("DR", None, density_ratio, imputation)
-        check_summarisable(method)
+        choices = choose("DR", None, density_ratio, imputation)
+        choices.check_summarisable()
         is_dask = package_of(target) in ("dask", "dask_expr")
         names, frames = (list(target.columns), iter(())) if is_dask else _frames(target)
-        borrowed, caller = named_unmeasured(unmeasured), caller_namespace(eval_env)
+        borrowed = named_unmeasured(unmeasured)
+        caller = caller_namespace(eval_env)
         formulas = Formulas.read(formula, [*names, *borrowed], caller)
         check_unmeasured(formulas, borrowed)
-        formulas = formulas.with_nuisances(method, borrowed, [*names, *borrowed], caller)
+        formulas = formulas.with_nuisances(
+            choices.formulas(), borrowed, [*names, *borrowed], caller
+        )
         check_portable(formulas)
-        recipe = Recipe(formulas, target_design, missing, min_cell and int(min_cell))
-        return cls(recipe.digest(recipe.of_dask(target) if is_dask else recipe.of_frames(frames)))
+        summariser = Summariser(formulas, target_design, missing, min_cell and int(min_cell))
+        whole = summariser.of_dask(target) if is_dask else summariser.of_frames(frames)
+        return cls(summariser.finish(whole))
 
     @property
     def nobs(self) -> int:
         """The number of rows summarised."""
-        return self._digest.tally.used
+        return self._moments.counts.used
 
     def save(self, path: storage.PathLike) -> None:
         """Write the summary as JSON, atomically.
@@ -121,7 +128,7 @@ class TargetSummary(Reportable):
         path : str or path
             The file to write or replace.
         """
-        storage.write(path, FORMAT, self._digest.content())
+        storage.write(path, FORMAT, self._moments.content())
 
     @classmethod
     def load(cls, path: storage.PathLike) -> "TargetSummary":
@@ -136,32 +143,33 @@ class TargetSummary(Reportable):
         -------
         TargetSummary
         """
-        return cls(storage.read(path, FORMAT, Digest.from_fields))
+        return cls(storage.read(path, FORMAT, TargetMoments.from_fields))
 
     def summary(self) -> Summary:
         """Return a report of everything that the file holds."""
-        digest = self._digest
+        moments = self._moments
 
-        atoms = {atom for key in digest.shared.keys for atom in key}
-        several = {*digest.levels, *(code for code, which in atoms if which)}
+        atoms = {atom for key in moments.shared.keys for atom in key}
+        several = {*moments.levels, *(code for code, which in atoms if which)}
 
         def name(key: Key) -> str:
             return ":".join(f"{code}[{which}]" if code in several else code for code, which in key)
 
-        loadings, size = digest.shared.loadings, len(digest.means)
+        loadings = moments.shared.loadings
+        size = len(moments.means)
         columns = {"mean": loadings[0], "std dev": np.linalg.norm(loadings[1:], axis=0)}
-        table = Table.of(pd.DataFrame(columns, [name(key) for key in digest.shared.keys]))
+        table = Table.of(pd.DataFrame(columns, [name(key) for key in moments.shared.keys]))
         agreed = {
             "Unmeasured": "unmeasured",
             "Density ratio": "ratio",
             "Imputation": "imputation",
         }
-        long = [("Formula", digest.formula)]
-        long += [(label, ", ".join(digest.signature[part])) for label, part in agreed.items()]
-        long += [("Design", digest.tally.design)] if digest.tally.design else []
+        long = [("Formula", moments.formula)]
+        long += [(label, ", ".join(moments.signature[part])) for label, part in agreed.items()]
+        long += [("Design", moments.counts.design)] if moments.counts.design else []
         right = [
-            ("Degrees of freedom", f"{digest.tally.df:,}"),
-            ("min_cell", str(digest.min_cell or "not set")),
+            ("Degrees of freedom", f"{moments.counts.df:,}"),
+            ("min_cell", str(moments.min_cell or "not set")),
         ]
         notes = [
             "The file holds what is shown above, each variable's type, these columns' "
@@ -173,6 +181,6 @@ class TargetSummary(Reportable):
         ]
         return Summary(
             "Target Summary",
-            [Facts(row_facts("Target", digest.tally), right, long), table],
+            [Facts(row_facts("Target", moments.counts), right, long), table],
             notes,
         )

@@ -8,13 +8,13 @@ ratio in I and II.
 import warnings
 from collections.abc import Callable, Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
-from atrl._core.progress import generator, run_tasks, seeds
+from atrl._core.progress import RandomState, generator, run_tasks, seeds
 from atrl._errors import (
     AtrlError,
     AtrlWarning,
@@ -28,24 +28,29 @@ from atrl._models import DR, IMP, IW
 
 __all__ = ["make_data", "run_study", "true_params"]
 
-_CONFIGURATIONS = ("I", "II", "III", "IV")
+_Configuration = Literal["I", "II", "III", "IV"]
+_CONFIGURATIONS = get_args(_Configuration)
 _NAMES = ["Intercept", "x", "z"]
 _NOISE = 0.2
 
 
-def _mean_of_x(configuration: str, y: Array, z: Array) -> Array:
+def _mean_of_x(configuration: _Configuration, y: Array, z: Array) -> Array:
     if configuration in ("I", "III"):
         return -1 + y - 2 * z
     return -1 + y - 4 * z + 0.5 * y * z
 
 
-def _chance_of_source(configuration: str, y: Array, z: Array) -> Array:
+def _chance_of_source(configuration: _Configuration, y: Array, z: Array) -> Array:
     log_odds = -0.6 * y - 0.5 * z + (1 if configuration in ("I", "II") else 2.2 - y * z)
     return (1 + np.tanh(log_odds / 2)) / 2
 
 
 def make_data(
-    configuration: str = "I", size: int = 2000, rng: Any = None, *, masked: bool = True
+    configuration: _Configuration = "I",
+    size: int = 2000,
+    rng: RandomState = None,
+    *,
+    masked: bool = True,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """Draw a source and a target.
 
@@ -68,14 +73,15 @@ def make_data(
     check_choice("configuration", configuration, _CONFIGURATIONS)
     check_count("size", size, 2)
     rng = generator(rng)
-    y, z = rng.normal(size=size), rng.normal(scale=2, size=size)
+    y = rng.normal(size=size)
+    z = rng.normal(scale=2, size=size)
     x = _mean_of_x(configuration, y, z) + rng.normal(scale=_NOISE, size=size)
     is_source = rng.random(size) < _chance_of_source(configuration, y, z)
     data = pd.DataFrame({"y": y, "x": np.where(is_source | (not masked), x, np.nan), "z": z})
     return data[is_source].reset_index(drop=True), data[~is_source].reset_index(drop=True)
 
 
-def true_params(configuration: str) -> pd.Series:
+def true_params(configuration: _Configuration) -> pd.Series:
     """Compute the target's coefficients, by quadrature.
 
     Parameters
@@ -97,12 +103,12 @@ def true_params(configuration: str) -> pd.Series:
     return pd.Series(np.linalg.solve(moments, design @ (mass * y)), _NAMES)
 
 
-def _default(model: Any, source: Any, target: Any, rng: Any) -> Any:
+def _default(model: Any, source: pd.DataFrame, target: pd.DataFrame, rng: RandomState) -> Any:
     return model.from_formula("y ~ x + z", source, target).fit()
 
 
 def _draw(
-    configuration: str,
+    configuration: _Configuration,
     size: int,
     estimators: list[Callable[..., Any]],
     alpha: float,
@@ -111,7 +117,8 @@ def _draw(
     """Give each estimator's (3, 4) estimates, errors and interval ends on one data set."""
     rng = np.random.default_rng(seed)
     source, target = make_data(configuration, size, rng)
-    own_seed, result = int(rng.integers(2**63)), np.full((len(estimators), 3, 4), np.nan)
+    own_seed = int(rng.integers(2**63))
+    result = np.full((len(estimators), 3, 4), np.nan)
     for out, estimator in zip(result, estimators, strict=True):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", AtrlWarning)  # a doubtful fit counts like any other
@@ -129,7 +136,8 @@ def _draw(
 def _performance(draws: Array, truth: float) -> dict[str, float]:
     """Summarise (draws, 4) results, with each figure's Monte Carlo standard error."""
     good = draws[~np.isnan(draws[:, 0])]
-    errors, covered = good[:, 0] - truth, (good[:, 2] <= truth) & (truth <= good[:, 3])
+    errors = good[:, 0] - truth
+    covered = (good[:, 2] <= truth) & (truth <= good[:, 3])
     row = {"true": truth}
     figures = {
         "bias": errors,
@@ -139,20 +147,21 @@ def _performance(draws: Array, truth: float) -> dict[str, float]:
     }
     for name, values in figures.items():
         series = pd.Series(values, dtype=float)
-        row[name], row[f"{name}_mcse"] = series.mean(), series.sem()
+        row[name] = series.mean()
+        row[f"{name}_mcse"] = series.sem()
     row["rmse"] = np.sqrt(row["rmse"])
     row["rmse_mcse"] /= 2 * row["rmse"]
     return row | {"failed": len(draws) - len(good)}
 
 
 def run_study(
-    configuration: str,
+    configuration: _Configuration,
     *,
     estimators: Mapping[str, Callable[..., Any]] | None = None,
     size: int = 2000,
     n_draws: int = 500,
     alpha: float = 0.05,
-    rng: Any = None,
+    rng: RandomState = None,
     n_jobs: int | None = 1,
     progress: bool | None = None,
 ) -> pd.DataFrame:

@@ -62,3 +62,18 @@ def assert_same(first, second, tolerance=1e-7, names=True):
         np.asarray(first.params) / bse, second.params / bse, atol=tolerance, rtol=0
     )
     np.testing.assert_allclose(first.bse, bse, rtol=tolerance)
+
+
+def assert_complete(report):
+    """Require numbers in every public table. A report prints NaN as a blank, which hides it."""
+    tables = {
+        name: value
+        for name, value in vars(report).items()
+        if name[0] != "_" and isinstance(value, pd.DataFrame | pd.Series) and name != "skipped"
+    }
+    assert any(table.size for table in tables.values())
+    for name, table in tables.items():
+        numbers = pd.DataFrame(table).select_dtypes("number")
+        numbers = numbers.drop(columns="variance_ratio", errors="ignore")  # none for a category
+        assert np.isfinite(numbers.to_numpy(float)).all(), name
+    assert str(report)

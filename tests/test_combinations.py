@@ -9,7 +9,7 @@ import pytest
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 import atrl
-from tests.samples import BINOMIAL, SURVEY, population, split
+from tests.samples import BINOMIAL, SURVEY, assert_complete, population, split
 
 DATA = population(2400, outcome="binary")
 SOURCE, TARGET = split(DATA)
@@ -66,7 +66,7 @@ def attempt(features, folder):
     }
     for name in uses.keys() & set(features):
         check = uses[name]()
-        assert "nan" not in str(check).split()
+        assert_complete(check)
         check.plot()
         if name == "sensitivity":
             np.testing.assert_allclose(check.params.loc[0], fit.params, atol=1e-8)

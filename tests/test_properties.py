@@ -122,7 +122,8 @@ ODD = [
 
 @st.composite
 def spoiled(draw):
-    frames = [f.head(draw(st.sampled_from([0, 1, 3, 6, 12, 30, 100, 100]))).copy() for f in FRAMES]
+    sizes = st.sampled_from([100] * 12 + [30, 30, 12, 6, 3, 1, 0])
+    frames = [f.head(draw(sizes)).copy() for f in FRAMES]
     for _ in range(draw(st.integers(0, 3))):
         frame = draw(st.sampled_from(frames))
         name = draw(
@@ -133,6 +134,12 @@ def spoiled(draw):
         values[:count] = [draw(st.sampled_from(ODD))] * len(values[:count])
         frame[name] = pd.Series(values, frame.index, object).infer_objects()
     return frames
+
+
+def test_any_frame_gives_finite_results_or_an_atrl_error():
+    fitted = []
+    try_any_frame(fitted)
+    assert 0.1 < np.mean(fitted) < 0.9  # neither outcome may be the only one
 
 
 @given(
@@ -149,9 +156,7 @@ def spoiled(draw):
     st.sampled_from([{}, {}, {"cov_type": "bootstrap", "n_boot": 6, "rng": 0}]),
 )
 @settings(max_examples=400)
-def test_any_frame_gives_finite_results_or_an_atrl_error(
-    frames, model, family, formula, design, options
-):
+def try_any_frame(fitted, frames, model, family, formula, design, options):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", atrl.AtrlWarning)
         try:
@@ -159,6 +164,9 @@ def test_any_frame_gives_finite_results_or_an_atrl_error(
                 **options
             )
         except atrl.AtrlError:
+            fitted.append(False)
             return
+    fitted.append(True)
     assert np.isfinite(fit.summary_frame().to_numpy()).all()
-    assert "nan" not in fit.summary().as_text().split()
+    for line in fit.summary().tables[1].as_csv().splitlines()[1:]:
+        assert all(line.split(",")[-6:])  # NaN prints as a blank

@@ -1,35 +1,37 @@
 """How the fit would change if the invariance assumption failed by a given amount."""
 
 import ast
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from atrl._core.arrays import Array
 from atrl._core.progress import run_tasks
-from atrl._covariance.sandwich import sandwich
+from atrl._covariance.influence import influence
 from atrl._covariance.shifted import observed_slope
-from atrl._data.assemble import Setup, outcome_column
-from atrl._data.designs import INTERCEPT
-from atrl._data.formulas import parse
-from atrl._data.summarise import check_portable
+from atrl._covariance.statistic import Coefficients
+from atrl._equations.family import SolvedEquations, solve
 from atrl._equations.shift import Shift, shifted
-from atrl._equations.solve import Solution, solve
 from atrl._errors import AtrlError, DataError, EstimationError, check_between, listing
-from atrl._fitting.estimate import Fit, check_imputer
-from atrl._fitting.hypotheses import critical_value, degrees
-from atrl._fitting.record import Record
-from atrl._nuisance.imputer import fit_imputer
-from atrl._report import plots
-from atrl._report.tables import Facts, Number, Reportable, Summary, Table, number
-from atrl._specs import LearnedImputer
+from atrl._fitting.estimate import FittedModel
+from atrl._fitting.reported import ReportedFit
+from atrl._formula.designs import INTERCEPT
+from atrl._formula.parsing import Namespace, parse
+from atrl._moments.summarise import check_portable
+from atrl._post.hypotheses import critical_value, degrees
+from atrl._prepare.model import PreparedModel
+from atrl._report import sensitivity as report
+from atrl._report.plots import Axes, Figure, choose_terms
+from atrl._report.sensitivity import Departure
+from atrl._report.tables import Reportable, Summary
+from atrl._specs.imputers import fitted_imputer
 
 
-def _as_term(along: Any) -> Any:
+def _as_term(along: str) -> str:
     """Protect arithmetic from a formula's rules, under which ``age ** 2`` is ``age``."""
     with suppress(SyntaxError, TypeError):
         if isinstance(ast.parse(along, mode="eval").body, ast.BinOp | ast.UnaryOp | ast.Compare):
@@ -37,78 +39,103 @@ def _as_term(along: Any) -> Any:
     return along
 
 
-def _along(setup: Setup, along: str | None, caller: Mapping[str, Any]) -> tuple[str, Array]:
+def _along(prepared: PreparedModel, along: str | None, caller: Namespace) -> tuple[str, Array]:
     """Give the name of h, and its values on both samples."""
-    study = setup.study
-    known = [outcome_column(study), *setup.regression.shared_columns]
-    known += [column for design in setup.designs.values() for column in design.columns]
+    encoded = prepared.encoded
+    known = prepared.known_columns()
     columns = known[:1] if along is None else [c for c in known if c.name == along][:1]
-    if not columns:
+    if along is not None and not columns:
         terms = [term for term in parse(_as_term(along), "along")[1] if term]
-        study = study.with_terms(terms, caller)
-        if any(name in study.formulas.unmeasured for name in study.formulas.variables(terms)):
+        encoded = encoded.with_terms(terms, caller)
+        if any(name in encoded.formulas.unmeasured for name in encoded.formulas.variables(terms)):
             raise DataError("along must use only the outcome and shared variables.")
-        if study.digest is not None:
-            check_portable(study.formulas)
-        columns = list(study.design([(), *terms]).columns[1:]) if terms else [INTERCEPT]
+        if encoded.moments is not None:
+            check_portable(encoded.formulas)
+        columns = list(encoded.design([(), *terms]).columns[1:]) if terms else [INTERCEPT]
         if len(columns) != 1:
             raise DataError(
                 f"along must be one column, but gives {listing(c.name for c in columns)}. Name one."
             )
-    return columns[0].name, study.matrix(columns)[0]
+    return columns[0].name, encoded.matrix(columns)[0]
 
 
-def _unit_shift(setup: Setup, variable: Any, variance_ratio: float) -> tuple[str, Shift]:
+def _unit_shift(
+    prepared: PreparedModel, variable: str | None, variance_ratio: float, h: Array
+) -> tuple[str, Shift]:
     """Give the name of what is shifted, and the shift for a delta of one."""
-    regression, shifts = setup.regression, []
-    for j, unknown in enumerate(regression.unknowns):
-        shifts.append((unknown, Shift(j, 1 / regression.scales[1, j], np.sqrt(variance_ratio))))
-    for index, stage in enumerate(regression.stages):
-        for unknown in stage.unknowns:
-            raised = unknown.values[stage.examples].categories()[0] > 0
-            shifts.append((unknown, Shift(index, 1, raised=raised.astype(float))))
-    labels = [unknown.label for unknown, _ in shifts]
+    imputed = prepared.imputed
+    shifts = []
+    for j, quantity in enumerate(imputed.continuous):
+        shift = Shift(j, 1 / imputed.scales[1, j], h, np.sqrt(variance_ratio))
+        shifts.append((quantity, quantity.label, shift))
+    for index, stage in enumerate(imputed.stages):
+        for quantity, levels, codes in zip(
+            stage.quantities, stage.levels, stage.combinations.T, strict=True
+        ):
+            label = f"log odds of {quantity.label} (against {levels[0]})"
+            shifts.append((quantity, label, Shift(index, 1, h, raised=1.0 * (codes > 0))))
+    labels = [quantity.label for quantity in imputed.quantities]
     if variable is not None:
-        shifts = [(u, shift) for u, shift in shifts if variable in (u.label, *u.variables)]
+        shifts = [found for found in shifts if variable in (found[0].label, *found[0].variables)]
     if len(shifts) != 1:
         raise AtrlError(f"Name the variable to shift with variable=, one of {listing(labels)}.")
-    unknown, shift = shifts[0]
-    if unknown.discrete and variance_ratio != 1:
+    quantity, label, shift = shifts[0]
+    if quantity.discrete and variance_ratio != 1:
         raise AtrlError(
-            f"{unknown.label!r} is categorical, with no variance to scale. Omit variance_ratio."
+            f"{quantity.label!r} is categorical, with no variance to scale. Omit variance_ratio."
         )
-    if isinstance(setup.method.imputer, LearnedImputer) and variance_ratio != 1:
+    imputer = prepared.choices.imputer
+    if imputer is not None and imputer.cross_fitted and variance_ratio != 1:
         raise AtrlError(
             "Scaling a learner's residuals brings its error into the estimate, which the standard "
             "errors would miss. Omit variance_ratio, or use AutoImputer."
         )
-    if not unknown.discrete:
-        return unknown.label, shift
-    return f"log odds of {unknown.label} (against {unknown.values.categories()[1][0]})", shift
+    return label, shift
 
 
-def _prepared(fit: Fit, h: Array, shift: Shift) -> list[Solution]:
-    """Give the solutions with h on their rows and, if IW needs one, an imputation model."""
-    setup, solutions = fit.setup, fit.solutions
-    if shift.needs_law and not setup.problem.imputed:
-        setup = setup.with_parametric_imputation()
-        problem = setup.problem
-        with np.errstate(all="ignore"):
-            imputer = fit_imputer(problem.source, problem.stage_sizes, problem.weights[0])
-        check_imputer(setup, imputer)
-        nuisances = replace(solutions[0].nuisances, law=imputer, imputer=imputer)
-        solutions = [replace(solutions[0], problem=problem, nuisances=nuisances)]
-    result = []
-    for solution in solutions:
-        source = replace(solution.problem.source, along=h[setup.study.source])
-        target = replace(solution.problem.target, along=h[setup.study.target])
-        result.append(
-            replace(solution, problem=replace(solution.problem, source=source, target=target))
-        )
-    return result
+def _starts(fit: FittedModel, shift: Shift) -> list[SolvedEquations]:
+    """Give the unshifted solutions with, if IW needs one, an imputation model."""
+    prepared = fit.prepared
+    if prepared.equations.imputed or not shift.needs_law:
+        return fit.repeats
+    prepared = prepared.with_side("imputation", prepared.formulas.sides["imputation"])
+    imputer = fitted_imputer(prepared.imputed, prepared.source, "the source")
+    nuisances = replace(fit.nuisances, law=imputer, imputer=imputer)
+    return [replace(fit.repeats[0], equations=prepared.equations, nuisances=nuisances)]
 
 
-def _grid(deltas: Any) -> Array:
+@dataclass(frozen=True)
+class _ShiftedFits:
+    """Refits at any delta, each made once."""
+
+    fit: FittedModel
+    starts: list[SolvedEquations]
+    unit: Shift
+    departure: Departure
+    known: dict[float, tuple[Array, Array]] = field(default_factory=dict)
+
+    def __call__(self, delta: float) -> tuple[Array, Array]:
+        """Give the coefficients and their standard errors."""
+        if delta not in self.known:
+            shift = replace(self.unit, delta=self.unit.delta * delta)
+            repeats = [
+                solve(*shifted(s.equations, s.nuisances, shift), s.params) for s in self.starts
+            ]
+            if not all(solved.converged for solved in repeats):
+                raise EstimationError(
+                    f"The regression has no solution at delta = {delta:g}. Use smaller deltas: "
+                    f"they are in units of {self.departure.shifted} per unit of "
+                    f"{self.departure.along}."
+                )
+            coefficients = Coefficients(repeats)
+            each = [influence(solved, observed_slope(solved)).covariance() for solved in repeats]
+            root = self.fit.named_root(np.mean(each, axis=0) + coefficients.spread)
+            params = self.fit.prepared.original(coefficients.value)
+            self.known[delta] = params, np.linalg.norm(root, axis=1)
+        return self.known[delta]
+
+
+def _grid(deltas: ArrayLike) -> Array:
     try:
         grid = np.atleast_1d(np.asarray(deltas, dtype=float))
     except (TypeError, ValueError):
@@ -120,6 +147,31 @@ def _grid(deltas: Any) -> Array:
     return grid
 
 
+def sensitivity(
+    fit: FittedModel,
+    reported: ReportedFit,
+    deltas: ArrayLike,
+    along: str | None,
+    variance_ratio: float,
+    variable: str | None,
+    caller: Namespace,
+) -> "Sensitivity":
+    """Refit at each delta."""
+    check_between("variance_ratio", variance_ratio, 0, np.inf)
+    index = pd.Index(_grid(deltas), name="delta")
+    term, h = _along(fit.prepared, along, caller)
+    label, unit = _unit_shift(fit.prepared, variable, variance_ratio, h)
+    refit = _ShiftedFits(fit, _starts(fit, unit), unit, Departure(label, term, variance_ratio))
+    params, bse = zip(*run_tasks(refit, [(delta,) for delta in index], "Sensitivity"), strict=True)
+    return Sensitivity(
+        pd.DataFrame(list(params), index, reported.names),
+        pd.DataFrame(list(bse), index, reported.names),
+        reported,
+        refit,
+    )
+
+
+@dataclass(repr=False, eq=False)
 class Sensitivity(Reportable):
     """Fits under departures from invariance, as returned by `Results.sensitivity`.
 
@@ -130,44 +182,10 @@ class Sensitivity(Reportable):
         the sandwich's, and take delta as known.
     """
 
-    def __init__(
-        self,
-        fit: Fit,
-        record: Record,
-        deltas: Any,
-        along: str | None,
-        variance_ratio: float,
-        variable: Any,
-        caller: Mapping[str, Any],
-    ) -> None:
-        check_between("variance_ratio", variance_ratio, 0, np.inf)
-        index = pd.Index(_grid(deltas), name="delta")
-        self._fit, self._record, self._variance_ratio = fit, record, variance_ratio
-        self._shifted, self._unit = _unit_shift(fit.setup, variable, variance_ratio)
-        self._along, h = _along(fit.setup, along, caller)
-        self._solutions = _prepared(fit, h, self._unit)
-        self._refits: dict[float, tuple[Array, Array]] = {}
-        refits = run_tasks(self._refit, [(delta,) for delta in index], "Sensitivity")
-        self.params, self.bse = (
-            pd.DataFrame(list(part), index, record.names) for part in zip(*refits, strict=True)
-        )
-
-    def _refit(self, delta: float) -> tuple[Array, Array]:
-        if delta not in self._refits:
-            shift, solutions = replace(self._unit, delta=self._unit.delta * delta), []
-            for start in self._solutions:
-                solutions.append(
-                    solve(*shifted(start.problem, start.nuisances, shift), start.params)
-                )
-                if not np.isfinite(solutions[-1].params).all():
-                    raise EstimationError(
-                        f"The regression has no solution at delta = {delta:g}. Use smaller "
-                        f"deltas: they are in units of {self._shifted} per unit of {self._along}."
-                    )
-            parts = [sandwich(s, observed_slope(s)).sum(axis=0) for s in solutions]
-            params, root = self._fit.pooled(solutions, np.mean(parts, axis=0))
-            self._refits[delta] = params, np.linalg.norm(root, axis=1)
-        return self._refits[delta]
+    params: pd.DataFrame
+    bse: pd.DataFrame
+    _reported: ReportedFit
+    _refit: _ShiftedFits
 
     def conf_int(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """Return one coefficient's interval at each delta.
@@ -184,8 +202,8 @@ class Sensitivity(Reportable):
         DataFrame
             The lower end in column 0 and the upper in column 1.
         """
-        plots.choose_terms([name], self._record.names)
-        half = critical_value(alpha, degrees(self._record)) * self.bse[name]
+        choose_terms([name], self._reported.names)
+        half = critical_value(alpha, degrees(self._reported)) * self.bse[name]
         return pd.DataFrame({0: self.params[name] - half, 1: self.params[name] + half})
 
     def tipping_point(self, name: str, alpha: float = 0.05) -> float:
@@ -206,11 +224,9 @@ class Sensitivity(Reportable):
         """
         from scipy.optimize import brentq
 
-        j = self._record.names.index(plots.choose_terms([name], self._record.names)[0])
-        critical, side = (
-            critical_value(alpha, degrees(self._record)),
-            np.sign(self._refit(0)[0][j]),
-        )
+        j = self._reported.names.index(choose_terms([name], self._reported.names)[0])
+        critical = critical_value(alpha, degrees(self._reported))
+        side = np.sign(self._refit(0)[0][j])
 
         def margin(delta: float) -> float:
             params, bse = self._refit(delta)
@@ -218,7 +234,8 @@ class Sensitivity(Reportable):
 
         if margin(0) <= 0:
             return 0.0
-        grid, found = np.unique(self.params.index), []
+        grid = np.unique(self.params.index)
+        found = []
         for outward in (grid[grid > 0], grid[grid < 0][::-1]):
             for inner, outer in zip([0, *outward], outward, strict=False):
                 if margin(outer) <= 0:
@@ -228,42 +245,15 @@ class Sensitivity(Reportable):
 
     def summary(self) -> Summary:
         """Return the report."""
-        names = plots.choose_terms(None, self._record.names)
-        facts = [("Shift", f"{self._shifted} + delta * {self._along}")]
-        if self._variance_ratio != 1:
-            facts.append(("Variance ratio", f"{self._variance_ratio:g}"))
-        blocks: list[Facts | Table] = [Facts(long=facts)]
-        for first in range(0, len(names), 3):
-            some = names[first : first + 3]
-            rows: list[list[str]] = [
-                [
-                    Number(f"{round(delta, 12) + 0:.4g}"),
-                    *(
-                        Number(f"{number(b)} ({number(e)})")
-                        for b, e in zip(params, bse, strict=True)
-                    ),
-                ]
-                for delta, params, bse in zip(
-                    self.params.index,
-                    self.params[some].to_numpy(),
-                    self.bse[some].to_numpy(),
-                    strict=True,
-                )
-            ]
-            blocks.append(Table(["delta", *some], rows))
-        notes = [
-            "Sandwich standard errors in parentheses. tipping_point(name) finds where an "
-            "interval reaches zero, and backtest() suggests how large a delta is plausible."
-        ]
-        return Summary("Sensitivity to the Invariance Assumption", blocks, notes)
+        return report.summary(self._refit.departure, self.params, self.bse)
 
     def plot(
         self,
-        ax: Any = None,
+        ax: Axes = None,
         *,
         terms: str | Sequence[str] | None = None,
         alpha: float = 0.05,
-    ) -> Any:
+    ) -> Figure:
         """Draw estimates and their intervals against delta.
 
         Parameters
@@ -279,20 +269,6 @@ class Sensitivity(Reportable):
         -------
         matplotlib Figure
         """
-        names = plots.choose_terms(terms, self._record.names)
-        axes, lines = plots.panels(ax, len(names), height=3.0), []
-        for index, name in enumerate(names):
-            panel = axes[index % len(axes)]
-            colour = plots.COLOURS[0 if ax is None else index % len(plots.COLOURS)]
-            ends = self.conf_int(name, alpha).sort_index()
-            panel.fill_between(ends.index, ends[0], ends[1], color=colour, alpha=0.2, linewidth=0)
-            lines += panel.plot(self.params[name].sort_index(), ".-", color=colour)
-            panel.axhline(0, color=plots.GREY, linewidth=0.8)
-            panel.axvline(0, color=plots.GREY, linewidth=0.8, linestyle=":")
-            panel.locator_params(axis="x", nbins=5)
-            title = name if ax is None or len(names) == 1 else ""
-            level = f"Estimate and {100 * (1 - alpha):g}% interval" * plots.starts_row(axes, panel)
-            plots.tidy(panel, title, f"delta: {self._shifted} per unit of {self._along}", level)
-        if ax is not None and len(names) > 1:
-            ax.legend(lines, [*map(plots.literal, names)], frameon=False)
-        return axes[0].figure
+        names = choose_terms(terms, self._reported.names)
+        intervals = {name: self.conf_int(name, alpha) for name in names}
+        return report.plot(self._refit.departure, self.params, intervals, alpha, ax)

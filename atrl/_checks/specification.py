@@ -15,13 +15,13 @@ import pandas as pd
 
 from atrl._checks.columns import CheckColumns
 from atrl._core.arrays import Array, gram
-from atrl._fitting.estimate import Fit
-from atrl._fitting.hypotheses import two_sided
+from atrl._fitting.estimate import FittedModel
 from atrl._nuisance.imputer import given
 from atrl._nuisance.law import fitted_values
 from atrl._nuisance.multinomial import indicators
 from atrl._nuisance.normal import or_constant
 from atrl._nuisance.ratio import balance_terms
+from atrl._post.hypotheses import two_sided
 
 MIN_SUPPORT = 10  # a term that rests on fewer rows has no trustworthy standard error
 Terms = Iterable[tuple[str, str, Array]]
@@ -39,7 +39,8 @@ class _Moments:
     n: int  # source rows, which come first
 
     def statistics(self, terms: Terms) -> Iterator[tuple[str, float]]:
-        h, slopes = self.design, self.slopes * self.weights
+        h = self.design
+        slopes = self.slopes * self.weights
         bread = np.linalg.inv(np.block([[gram(h, s[None])[0] for s in row] for row in slopes]))
         for name, _, values in terms:
             g = values[: len(self.weights)]
@@ -54,41 +55,41 @@ class _Moments:
                 yield name, moment @ self.weights / np.sqrt(self.variance(moment[None]))
 
 
-def _ratio_statistics(fit: Fit, columns: CheckColumns) -> Iterator[tuple[str, float]]:
-    problem, ratio = fit.setup.problem, fit.solutions[0].nuisances.ratio
+def _ratio_statistics(fit: FittedModel, columns: CheckColumns) -> Iterator[tuple[str, float]]:
+    ratio = fit.nuisances.ratio
     assert ratio is not None
-    source, target, n = (
-        problem.source_sampling,
-        problem.target_sampling,
-        len(problem.source),
-    )
+    first = fit.prepared.source
+    second = fit.prepared.target
+    source = first.sampling
+    target = second.sampling
+    n = len(first.rows)
     # Logistic residuals are bounded, so heavy weights do not distort the test. A summary
     # gives only the target's plain means.
-    k = target.size / source.size if fit.setup.study.digest is None else 0.0
-    ours = balance_terms(ratio(problem.source.ratio), k, True)
+    k = target.size / source.size if fit.encoded.moments is None else 0.0
+    ours = balance_terms(ratio(first.rows.ratio), k, "source")
     with np.errstate(over="ignore"):
-        theirs = balance_terms(ratio(problem.target.ratio), k, False)
+        theirs = balance_terms(ratio(second.rows.ratio), k, "target")
     residuals, slopes = (np.hstack(pair) for pair in zip(ours, theirs, strict=True))
 
     def variance(values: Array) -> float:
         return (source.covariance(values[:, :n]) + target.covariance(values[:, n:])).item()
 
-    design = np.hstack([problem.source.ratio, problem.target.ratio])
+    design = np.hstack([first.rows.ratio, second.rows.ratio])
     weights = np.concatenate([source.weights, target.weights])
     return _Moments(design, residuals, slopes[None], weights, variance, n).statistics(
         columns.terms()
     )
 
 
-def _imputation_statistics(fit: Fit, columns: CheckColumns) -> dict[str, list[tuple[str, float]]]:
-    problem, imputer = fit.setup.problem, fit.solutions[0].nuisances.imputer
+def _imputation_statistics(
+    fit: FittedModel, columns: CheckColumns
+) -> dict[str, list[tuple[str, float]]]:
+    imputer = fit.nuisances.imputer
     assert imputer is not None
-    rows, sampling, regression = (
-        problem.source,
-        problem.source_sampling,
-        fit.setup.regression,
-    )
-    several = len(regression.unknowns) + len(regression.stages) > 1
+    rows = fit.prepared.source.rows
+    sampling = fit.prepared.source.sampling
+    imputed = fit.prepared.imputed
+    several = len(imputed.continuous) + len(imputed.stages) > 1
 
     def test(
         label: str, design: Array, residuals: Array, slopes: Array, terms: Terms
@@ -107,28 +108,31 @@ def _imputation_statistics(fit: Fit, columns: CheckColumns) -> dict[str, list[tu
         ]
 
     found: dict[str, list[tuple[str, float]]] = {"imputation": []}
-    for index, stage in enumerate(regression.stages):
+    for index, stage in enumerate(imputed.stages):
         design, p = imputer.stage(rows, rows.codes[:index])
         p = p[0, 1:]
         slopes = p[:, None] * (np.eye(len(p))[..., None] - p)
         residuals = indicators(rows.codes[index], stage.size) - p
         found["imputation"] += test(stage.label, design, residuals, slopes, columns.terms())
-    design, g = given(rows, rows.codes, imputer.sizes), or_constant(rows.variance)
-    for unknown, x, mean, sd in zip(
-        regression.unknowns, rows.x, *fitted_values(imputer, rows), strict=True
+    design = given(rows, rows.codes, imputer.sizes)
+    g = or_constant(rows.variance)
+    for quantity, x, mean, sd in zip(
+        imputed.continuous, rows.x, *fitted_values(imputer, rows), strict=True
     ):
-        e, ones = ((x - mean) / sd)[None], np.ones((1, 1, len(rows)))
-        found["imputation"] += test(unknown.label, design, e / sd, ones / sd**2, columns.terms())
+        e = ((x - mean) / sd)[None]
+        ones = np.ones((1, 1, len(rows)))
+        found["imputation"] += test(quantity.label, design, e / sd, ones / sd**2, columns.terms())
         terms = islice(columns.terms(), len(columns.names))  # no squares or products
         found.setdefault("residual variance", []).extend(
-            test(unknown.label, g, e**2 - 1, ones, terms)
+            test(quantity.label, g, e**2 - 1, ones, terms)
         )
     return found
 
 
-def specification_tests(fit: Fit, columns: CheckColumns, df: float) -> pd.DataFrame:
+def specification_tests(fit: FittedModel, columns: CheckColumns, df: float) -> pd.DataFrame:
     """Give a row for each parametric nuisance model."""
-    nuisances, found = fit.solutions[0].nuisances, {}
+    nuisances = fit.nuisances
+    found = {}
     if nuisances.ratio is not None:
         found["density ratio"] = list(_ratio_statistics(fit, columns))
     if nuisances.imputer is not None:

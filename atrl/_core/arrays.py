@@ -38,7 +38,8 @@ def pairs(k: int) -> tuple[Array, ...]:
 def pair_products(a: Array) -> Array:
     """Multiply each column of a design by itself and by every later one."""
     k = len(a)
-    products, start = np.empty((k * (k + 1) // 2, a.shape[1])), 0
+    products = np.empty((k * (k + 1) // 2, a.shape[1]))
+    start = 0
     for j in range(k):
         np.multiply(a[j], a[j:], out=products[start : start + k - j])
         start += k - j

@@ -13,6 +13,7 @@ import numpy as np
 
 from atrl._errors import AtrlError
 
+RandomState = int | np.random.Generator | np.random.SeedSequence | None
 PATIENCE = 2.0  # seconds of work before a bar appears unasked
 
 
@@ -20,8 +21,11 @@ class Progress:
     """A tqdm bar that is made only once the work has proved slow."""
 
     def __init__(self, label: str, total: int | None, show: bool | None) -> None:
-        self.label, self.total, self.show = label, total, show
-        self.started, self.done = time.monotonic(), 0
+        self.label = label
+        self.total = total
+        self.show = show
+        self.started = time.monotonic()
+        self.done = 0
         self.bar: Any = None
 
     def advance(self, amount: int = 1) -> None:
@@ -100,7 +104,7 @@ def run_tasks(
     return results
 
 
-def generator(rng: Any) -> np.random.Generator:
+def generator(rng: RandomState) -> np.random.Generator:
     """Turn a user's `rng` into a generator."""
     try:
         return np.random.default_rng(rng)
@@ -108,6 +112,6 @@ def generator(rng: Any) -> np.random.Generator:
         raise AtrlError("rng must be None, a non-negative integer or a numpy Generator.") from None
 
 
-def seeds(rng: Any, count: int) -> list[np.random.SeedSequence]:
+def seeds(rng: RandomState, count: int) -> list[np.random.SeedSequence]:
     """Give each task its own stream, so that results do not depend on the workers."""
     return np.random.SeedSequence(generator(rng).integers(2**63, size=2)).spawn(count)

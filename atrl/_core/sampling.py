@@ -1,14 +1,17 @@
 """How a sample was drawn: its weights, the variance of its means, its replicates."""
 
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import numpy as np
 
 from atrl._core.arrays import Array, chunks
 from atrl._errors import AtrlError
 
+LonelyPSU = Literal["fail", "remove", "certainty", "adjust", "average"]
 
-def stratum_rules(sizes: Array, lonely: str) -> tuple[Array, Array]:
+
+def stratum_rules(sizes: Array, lonely: LonelyPSU) -> tuple[Array, Array]:
     """Give each stratum's variance factor, and whether its PSUs are centred."""
     alone = sizes == 1
     factor = np.where(alone, float(lonely == "adjust"), sizes / np.maximum(sizes - 1, 1))
@@ -18,12 +21,12 @@ def stratum_rules(sizes: Array, lonely: str) -> tuple[Array, Array]:
 
 
 @dataclass(frozen=True)
-class Units:
+class SamplingUnits:
     """Primary sampling units, numbered stratum by stratum. Some may hold no used row."""
 
     of_row: Array
     sizes: Array  # PSUs in each stratum
-    lonely: str = "fail"
+    lonely: LonelyPSU = "fail"
 
     @property
     def stratum(self) -> Array:
@@ -40,7 +43,8 @@ class Units:
         """Estimate the covariance of the total of (p, n) values."""
         totals: Array = np.array([np.bincount(self.of_row, v, self.sizes.sum()) for v in values])
         factor, centred = stratum_rules(self.sizes, self.lonely)
-        starts, stratum = np.cumsum(self.sizes) - self.sizes, self.stratum
+        starts = np.cumsum(self.sizes) - self.sizes
+        stratum = self.stratum
         means = np.add.reduceat(totals, starts, axis=1) / self.sizes * centred
         totals -= means[:, stratum]
         totals *= np.sqrt(factor)[stratum]
@@ -48,7 +52,8 @@ class Units:
 
     def multipliers(self, rng: np.random.Generator, count: int) -> Array:
         """Draw Rao and Wu's replicates: m - 1 of a stratum's m PSUs, with replacement."""
-        sizes, stratum = self.sizes, self.stratum
+        sizes = self.sizes
+        stratum = self.stratum
         alone = sizes[stratum] == 1
         if alone.any() and self.lonely == "average":
             raise AtrlError(
@@ -73,7 +78,7 @@ class Sampling:
     """Weights that sum to one, on independent rows or on a survey's units."""
 
     weights: Array
-    units: Units | None = None
+    units: SamplingUnits | None = None
 
     @property
     def size(self) -> int:
@@ -84,6 +89,11 @@ class Sampling:
     def df(self) -> int:
         """The design's degrees of freedom."""
         return self.size - 1 if self.units is None else self.units.df
+
+    @property
+    def whole(self) -> "Sampling":
+        """The sample that was drawn, of which these rows may be a part."""
+        return self
 
     def linearised(self, values: Array, overwrite: bool = False) -> Array:
         """Give each row's share in the error of the weighted mean of (p, n) values."""
@@ -100,7 +110,7 @@ class Sampling:
 
     def covariance(self, values: Array, overwrite: bool = False) -> Array:
         """Estimate the covariance of the weighted mean of (p, n) values."""
-        return self.total_covariance(self.linearised(values, overwrite))
+        return self.whole.total_covariance(self.linearised(values, overwrite))
 
     def replicates(self, rng: np.random.Generator, count: int) -> Array:
         """Draw a (count, n) matrix of bootstrap weights, each row summing to one."""
@@ -118,10 +128,43 @@ class Sampling:
             np.multiply(counts.reshape(-1, n), 1 / n, out=weights[part])
         return weights
 
-    def subset(self, keep: Array) -> "Sampling":
-        """Restrict to some rows, leaving a survey's design whole."""
+    def reweighted(self, replicates: Array) -> Array:
+        """Give these rows' weights under (B, n) replicate weights of the whole."""
+        return replicates
+
+    def part(self, keep: Array, factor: Array | float = 1.0) -> "Sampling":
+        """Restrict to the marked rows, whose weights may be scaled. The design stays whole."""
+        weights = self.weights[keep] * factor
         units = self.units and replace(self.units, of_row=self.units.of_row[keep])
-        return Sampling(self.weights[keep] / self.weights[keep].sum(), units)
+        return PartSampling(weights / weights.sum(), units, of=self, rows=np.flatnonzero(keep))
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartSampling(Sampling):
+    """Some rows of a sample. Their errors are added to its other rows' before any variance."""
+
+    of: Sampling
+    rows: Array
+
+    @property
+    def whole(self) -> Sampling:
+        """The sample that was drawn."""
+        return self.of.whole
+
+    def linearised(self, values: Array, overwrite: bool = False) -> Array:
+        """Give the share of each row of the whole, which is zero outside this part."""
+        return self._in_whole(super().linearised(values, overwrite))
+
+    def _in_whole(self, own: Array) -> Array:
+        shares = np.zeros((len(own), self.of.size))
+        shares[:, self.rows] = own
+        return self.of._in_whole(shares) if isinstance(self.of, PartSampling) else shares
+
+    def reweighted(self, replicates: Array) -> Array:
+        """Give these rows' weights under (B, n) replicate weights of the whole."""
+        weights = self.of.reweighted(replicates)[:, self.rows]
+        weights *= self.weights / self.of.weights[self.rows]
+        return weights / weights.sum(axis=1, keepdims=True)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -142,7 +185,10 @@ class MomentSampling(Sampling):
         """The design's degrees of freedom."""
         return self.design_df
 
-    def covariance(self, values: Array, overwrite: bool = False) -> Array:
-        """Estimate the covariance of the weighted mean of (p, n) values."""
-        centred = values - (values @ self.weights)[:, None]
-        return centred @ self.weights_covariance @ centred.T
+    def linearised(self, values: Array, overwrite: bool = False) -> Array:
+        """Centre (p, n) values. Here it is their weights that vary."""
+        return values - (values @ self.weights)[:, None]
+
+    def total_covariance(self, shares: Array) -> Array:
+        """Estimate the covariance of a total of linearised values."""
+        return shares @ self.weights_covariance @ shares.T

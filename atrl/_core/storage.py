@@ -91,10 +91,10 @@ def read(path: PathLike, kind: str, build: Callable[["Fields"], T]) -> T:
             f"(up to {VERSION}). Upgrade atrl."
         )
     try:
-        Fields(document).count("version", least=1)
+        version = Fields(document).count("version", least=1)
         if document.get("sha256") != digest:
             raise InconsistentError("its checksum")
-        return build(Fields(document).part("content"))
+        return build(Fields(document, version).part("content"))
     except InconsistentError as error:
         raise DataError(
             f"{name} is inconsistent ({error}): it was damaged or edited. {again}"
@@ -104,7 +104,8 @@ def read(path: PathLike, kind: str, build: Callable[["Fields"], T]) -> T:
 class Fields:
     """A JSON object whose fields are checked as they are taken."""
 
-    def __init__(self, content: dict[str, Any]) -> None:
+    def __init__(self, content: dict[str, Any], version: int = VERSION) -> None:
+        self.version = version  # of the file's format
         self.content = content
 
     def check(self, key: str, holds: Any) -> None:
@@ -120,7 +121,7 @@ class Fields:
 
     def part(self, key: str) -> "Fields":
         """Take an object."""
-        return Fields(self.get(key, dict))
+        return Fields(self.get(key, dict), self.version)
 
     def choice(self, key: str, choices: Any) -> str:
         """Take one of some strings."""

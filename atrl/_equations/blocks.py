@@ -7,12 +7,13 @@ numbers a row. These functions carry it to the full design.
 import numpy as np
 
 from atrl._core.arrays import Array, gram
-from atrl._core.problem import Rows
+from atrl._core.rows import Rows
 
 
 def row_coefficients(rows: Rows, coefficients: Array) -> Array:
     """Turn (B, P) coefficients into each row's (1 + m, B, n) coefficients of (1, u)."""
-    k, count = len(rows.shared), len(coefficients)
+    k = len(rows.shared)
+    count = len(coefficients)
     rest = coefficients[:, k:].reshape(count, -1, len(rows.modifiers)).transpose(1, 0, 2)
     result = np.empty((1 + len(rest), count, len(rows)))
     np.matmul(coefficients[:, :k], rows.shared, out=result[0])
@@ -47,7 +48,8 @@ def total(rows: Rows, one: Array | None, first: Array) -> Array:
 def cross_products(rows: Rows, one: Array | None, first: Array, second: Array) -> Array:
     """Sum multiples of 1, u and u u' into the design's (B, P, P) cross-products."""
     m, count = first.shape[:2]
-    k, width = len(rows.shared), len(rows.modifiers)
+    k = len(rows.shared)
+    width = len(rows.modifiers)
     result = np.zeros((count, k + m * width, k + m * width))
     if one is not None:
         result[:, :k, :k] = gram(rows.shared, one)

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from atrl._core.arrays import Array
-from atrl._core.problem import Basis, Rows
-from atrl._nuisance.law import Cell, Imputer
+from atrl._core.rows import Basis, Rows
+from atrl._nuisance.law import CellLaw, ConditionalLaw
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,9 @@ def observed(rows: Rows) -> Component:
     return Component(np.ones((1, 1, 1)), rows.u[:, None, None], [])
 
 
-def components(rows: Rows, imputer: Imputer, basis: Basis) -> Iterator[tuple[Cell, Component]]:
+def components(
+    rows: Rows, imputer: ConditionalLaw, basis: Basis
+) -> Iterator[tuple[CellLaw, Component]]:
     """Give the law of ``u`` under an imputation model, cell by cell."""
     gridded = len(basis.nodes)
     for cell in imputer.cells(rows):

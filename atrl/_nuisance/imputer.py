@@ -4,16 +4,15 @@ Each stage of the chain has the imputation design and the earlier stages' levels
 predictors, and the continuous variables have all of them.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
-from typing import Any
 
 import numpy as np
 
 from atrl._core.arrays import Array, chunks
-from atrl._core.problem import Rows
-from atrl._nuisance.law import Cell, Channel
+from atrl._core.rows import Levels, Rows
+from atrl._nuisance.law import CellLaw, PredictorSlope
 from atrl._nuisance.multinomial import (
     fit_multinomial,
     indicators,
@@ -24,7 +23,7 @@ from atrl._nuisance.multinomial import (
 from atrl._nuisance.normal import NormalFit, fit_normal, or_constant
 
 
-def given(rows: Rows, levels: Sequence[Any] | Array, sizes: Sequence[int]) -> Array:
+def given(rows: Rows, levels: Levels, sizes: Sequence[int]) -> Array:
     """Extend the imputation design by the first stages' levels, fixed or row by row."""
     extra = [
         indicators(np.broadcast_to(level, len(rows)), size)
@@ -50,18 +49,25 @@ class ImputerFit:
         """The number of parameters."""
         return self.normal.size + sum(params[0].size for params in self.stages)
 
+    @property
+    def converged(self) -> bool:
+        """Whether every part has a maximum likelihood fit."""
+        return all(np.isfinite(part).all() for part in (self.normal.root, *self.stages))
+
     def place(self, stage: int, level: int) -> slice:
         """Locate the log odds coefficients of a level, from 1, among the parameters."""
         k = self.stages[stage].shape[2]
         start = self.normal.size + sum(params[0].size for params in self.stages[:stage])
         return slice(start + (level - 1) * k, start + level * k)
 
-    def stage(self, rows: Rows, levels: Sequence[Any] | Array) -> tuple[Array, Array]:
+    def stage(self, rows: Rows, levels: Levels) -> tuple[Array, Array]:
         """Give the design and (B, L, n) probabilities of the stage after these levels."""
         design = given(rows, levels, self.sizes)
         return design, probabilities(linear_predictors(self.stages[len(levels)], design))
 
-    def _chain(self, rows: Rows, levels: tuple[int, ...], chance: Array) -> Iterator[Any]:
+    def _chain(
+        self, rows: Rows, levels: tuple[int, ...], chance: Array
+    ) -> Iterator[tuple[tuple[int, ...], Array]]:
         if len(levels) == len(self.stages):
             yield levels, chance
             return
@@ -69,53 +75,69 @@ class ImputerFit:
         for level in range(p.shape[1]):
             yield from self._chain(rows, (*levels, level), chance * p[:, level])
 
-    def cells(self, rows: Rows) -> Iterator[Cell]:
+    def cells(self, rows: Rows) -> Iterator[CellLaw]:
         """Give the conditional law on these rows, cell by cell."""
         sd = self.normal.sd(rows.variance).transpose(1, 0, 2)
         gamma = self.normal.gamma.transpose(1, 0, 2)
         for levels, chance in self._chain(rows, (), np.ones((1, 1))):
             mean = linear_predictors(gamma, given(rows, levels, self.sizes))
-            yield Cell(levels, chance, mean, sd, self.normal.root)
+            yield CellLaw(levels, chance, mean, sd, self.normal.root)
 
-    def log_odds_channels(self, rows: Rows, levels: Sequence[Any] | Array) -> Iterator[Channel]:
-        """Differentiate the log probability of these levels, fixed or row by row."""
-        for stage, size in enumerate(self.sizes):
-            design, p = self.stage(rows, levels[:stage])
-            for level in range(1, size):
-                residual = (levels[stage] == level) - p[0, level]
-                yield Channel(self.place(stage, level), design, residual)
+    def log_odds_slopes(
+        self, rows: Rows, values: Mapping[tuple[int, ...], Array]
+    ) -> Iterator[PredictorSlope]:
+        """Differentiate the sum over cells of ``values[cell] * log P(cell)``."""
+        for stage in range(len(self.stages)):
+            totals: dict[tuple[int, ...], dict[int, Array]] = {}  # by earlier levels, then its own
+            for levels, value in values.items():
+                own = totals.setdefault(levels[:stage], {})
+                own[levels[stage]] = own.get(levels[stage], 0) + value
+            for earlier, own in totals.items():
+                design, p = self.stage(rows, earlier)
+                everything = sum(own.values())
+                for level in range(1, p.shape[1]):
+                    slope = own[level] - p[0, level] * everything
+                    yield PredictorSlope(self.place(stage, level), design, slope)
 
-    def normal_channels(
-        self, rows: Rows, cell: Cell, first: Array, second: Array
-    ) -> Iterator[Channel]:
+    def normal_slopes(
+        self, rows: Rows, cell: CellLaw, first: Array, second: Array
+    ) -> Iterator[PredictorSlope]:
         """Differentiate ``E[f | cell]``, for any f, by the identity ``E[f * score]``.
 
         Takes ``first = E[f e]`` and ``second = E[f (e e' - I)]`` for the cell's standard
         normal e, with the axes of e leading.
         """
-        normal, unmix = self.normal, np.linalg.inv(cell.root[0])
+        normal = self.normal
+        unmix = np.linalg.inv(cell.root[0])
         by_mean = np.tensordot(unmix.T, first, 1)
         by_correlation = np.tensordot(unmix.T, np.tensordot(unmix.T, second, 1).swapaxes(0, 1), 1)
-        design, g = given(rows, cell.levels, self.sizes), or_constant(rows.variance)
+        design = given(rows, cell.levels, self.sizes)
+        g = or_constant(rows.variance)
         for j, row in enumerate(normal.correlation):
             mean, variance = normal.places(j)
-            yield Channel(mean, design, by_mean[j] / cell.sd[j])
-            yield Channel(variance, g, np.tensordot(row / 2, by_correlation[j], 1))
+            yield PredictorSlope(mean, design, by_mean[j] / cell.sd[j])
+            yield PredictorSlope(variance, g, np.tensordot(row / 2, by_correlation[j], 1))
         for at, pair in enumerate(normal.pairs, normal.size - len(normal.pairs)):
-            yield Channel(slice(at, at + 1), np.ones((1, len(rows))), by_correlation[pair])
+            yield PredictorSlope(slice(at, at + 1), np.ones((1, len(rows))), by_correlation[pair])
 
     def scores(self, rows: Rows) -> Array:
         """Give each source row's score for every parameter."""
         design = given(rows, rows.codes, self.sizes)
         normal = self.normal.scores(design, rows.variance, rows.x)
-        stages = [c.design * c.slope for c in self.log_odds_channels(rows, rows.codes)]
+        stages = []
+        for stage, size in enumerate(self.sizes):
+            design, p = self.stage(rows, rows.codes[:stage])
+            residuals = indicators(rows.codes[stage], size) - p[0, 1:]
+            stages += [design * residual for residual in residuals]
         return np.vstack([normal, *stages]) if stages else normal
 
     def information(self, rows: Rows, weights: Array) -> Array:
         """Give minus the derivative of the scores' weighted sum."""
-        result, first = np.zeros((self.size, self.size)), slice(self.normal.size)
+        result = np.zeros((self.size, self.size))
+        first = slice(self.normal.size)
         for part in chunks(len(rows)):
-            some, a = rows[part], weights[part]
+            some = rows[part]
+            a = weights[part]
             design = given(some, some.codes, self.sizes)
             result[first, first] += self.normal.information(design, some.variance, some.x, a)
             for stage, params in enumerate(self.stages):

@@ -7,11 +7,11 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from atrl._core.arrays import Array
-from atrl._core.problem import Rows
+from atrl._core.rows import Rows
 
 
 @dataclass(frozen=True)
-class Cell:
+class CellLaw:
     """One combination of categorical levels, within which ``x = mean + sd * (root @ e)``.
 
     Here e is standard normal. An axis along which nothing varies may have length one.
@@ -28,7 +28,7 @@ class Cell:
         return (rows.codes == np.array(self.levels, dtype=int)[:, None]).all(axis=0)
 
 
-class Channel(NamedTuple):
+class PredictorSlope(NamedTuple):
     """A derivative with respect to one linear predictor of the imputation model."""
 
     place: slice  # of that predictor's coefficients among all parameters
@@ -36,16 +36,17 @@ class Channel(NamedTuple):
     slope: Array  # (..., n)
 
 
-class Imputer(Protocol):
+class ConditionalLaw(Protocol):
     """A fitted imputation model."""
 
-    def cells(self, rows: Rows) -> Iterator[Cell]:
+    def cells(self, rows: Rows) -> Iterator[CellLaw]:
         """Give the conditional law on these rows, cell by cell."""
 
 
-def fitted_values(imputer: Imputer, rows: Rows) -> tuple[Array, Array]:
+def fitted_values(imputer: ConditionalLaw, rows: Rows) -> tuple[Array, Array]:
     """Give the (q, n) means and standard deviations in each source row's own cell."""
-    mean, sd = np.zeros(rows.x.shape), np.zeros(rows.x.shape)
+    mean = np.zeros(rows.x.shape)
+    sd = np.zeros(rows.x.shape)
     for cell in imputer.cells(rows):
         mean += cell.holds(rows) * cell.mean[:, 0]
         sd += cell.holds(rows) * cell.sd[:, 0]

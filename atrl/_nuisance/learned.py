@@ -2,17 +2,20 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from atrl._core.arrays import Array, cholesky
-from atrl._core.problem import Rows
 from atrl._core.progress import run_tasks
+from atrl._core.rows import Rows, Sample
 from atrl._core.sampling import Sampling
 from atrl._errors import AtrlError, DataError, EstimationError, require
 from atrl._nuisance.imputer import every_cell
-from atrl._nuisance.law import Cell
+from atrl._nuisance.law import CellLaw
+
+Learner = Any  # a scikit-learn estimator; that package is optional
 
 
 def draw_folds(sampling: Sampling, n_folds: int, rng: np.random.Generator, label: str) -> Array:
@@ -30,7 +33,7 @@ def draw_folds(sampling: Sampling, n_folds: int, rng: np.random.Generator, label
     return folds[unit]
 
 
-def _weight_argument(learner: Any) -> str:
+def _weight_argument(learner: Learner) -> str:
     """Name the argument of ``fit`` that takes sampling weights."""
     if hasattr(learner, "steps"):
         name, last = learner.steps[-1]
@@ -44,7 +47,7 @@ def _weight_argument(learner: Any) -> str:
 
 
 def _fit_fold(
-    learner: Any,
+    learner: Learner,
     method: str,
     features: Array,
     values: Array,
@@ -65,10 +68,11 @@ def _fit_fold(
 
 
 @dataclass(frozen=True)
-class Folds:
+class FoldSplit:
     """One split of the source's rows and then the target's."""
 
     of_row: Array
+    positions: Array  # of those rows
     n: int  # source rows
     weights: Array  # each sample's sum to its row count
     seed: int
@@ -76,7 +80,7 @@ class Folds:
     progress: bool | None
 
     def predict(
-        self, learner: Any, method: str, features: Array, values: Array, label: str
+        self, learner: Learner, method: str, features: Array, values: Array, label: str
     ) -> Array:
         """Predict every row from the other folds' rows among the first ``len(values)``."""
         known = self.weights[: len(values)]
@@ -107,7 +111,33 @@ class Folds:
         return result.T
 
 
-def learned_ratio(classifier: Any, features: Array, folds: Folds) -> Array:
+@dataclass(frozen=True)
+class CrossFitting:
+    """How to cross-fit: one seed for each repeat."""
+
+    n_folds: int
+    seeds: list[np.random.SeedSequence]
+    n_jobs: int | None = 1
+    progress: bool | None = None
+
+    def splits(self, source: Sample, target: Sample) -> Iterator[FoldSplit]:
+        """Draw folds within each sample, for each repeat."""
+        samples = {"source": source, "target": target}
+        for seed in self.seeds:
+            rng = np.random.default_rng(seed)
+            folds = [draw_folds(s.sampling, self.n_folds, rng, role) for role, s in samples.items()]
+            yield FoldSplit(
+                np.concatenate(folds),
+                np.concatenate([source.rows.position, target.rows.position]),
+                len(source.rows),
+                np.concatenate([s.weights * len(s.rows) for s in samples.values()]),
+                int(rng.integers(2**31)),
+                self.n_jobs,
+                self.progress,
+            )
+
+
+def learned_ratio(classifier: Learner, features: Array, folds: FoldSplit) -> Array:
     """Give the out-of-fold odds of being a target row, times n / N, on the source."""
     is_target = (np.arange(len(folds.of_row)) >= folds.n).astype(int)
     chance = folds.predict(classifier, "predict_proba", features, is_target, "Density ratio")
@@ -122,45 +152,51 @@ def learned_ratio(classifier: Any, features: Array, folds: Folds) -> Array:
 
 @dataclass(frozen=True)
 class LearnedLaw:
-    """An `Imputer` that reads its predictions from the rows' `imputation` array.
-
-    That holds each cell's probability, or else the means and then the standard deviations.
-    """
+    """A `ConditionalLaw` that looks up each row's out-of-fold predictions."""
 
     sizes: tuple[int, ...]
     root: Array  # (1, q, q)
+    positions: Array  # of the rows that were predicted
+    predictions: Array  # each cell's probability, or the means and then the standard deviations
 
-    def cells(self, rows: Rows) -> Iterator[Cell]:
+    @cached_property
+    def _order(self) -> Array:
+        return np.argsort(self.positions)
+
+    def cells(self, rows: Rows) -> Iterator[CellLaw]:
         """Give the conditional law on these rows, cell by cell."""
-        stored = rows.imputation[:, None]
+        found = self._order[np.searchsorted(self.positions, rows.position, sorter=self._order)]
+        stored = self.predictions[:, None, found]
         if not self.sizes:
             mean, sd = np.split(stored, 2)
-            yield Cell((), np.ones((1, 1)), mean, sd, self.root)
+            yield CellLaw((), np.ones((1, 1)), mean, sd, self.root)
             return
         for levels, chance in zip(every_cell(self.sizes), stored, strict=True):
-            yield Cell(levels, chance, stored[:0], stored[:0], self.root)
+            yield CellLaw(levels, chance, stored[:0], stored[:0], self.root)
 
 
 def learned_categories(
-    classifier: Any, features: Array, codes: Array, sizes: Sequence[int], folds: Folds
-) -> tuple[LearnedLaw, Array]:
+    classifier: Learner, features: Array, codes: Array, sizes: Sequence[int], folds: FoldSplit
+) -> LearnedLaw:
     """Predict the probability of each combination of levels."""
     seen, joint = np.unique(np.ravel_multi_index(tuple(codes), sizes), return_inverse=True)
     chances = np.zeros((int(np.prod(sizes)), features.shape[1]))
     chances[seen] = folds.predict(classifier, "predict_proba", features, joint, "Imputation")
-    return LearnedLaw(tuple(sizes), np.zeros((1, 0, 0))), chances
+    return LearnedLaw(tuple(sizes), np.zeros((1, 0, 0)), folds.positions, chances)
 
 
 def learned_normal(
-    regressor: Any, spread: Any, features: Array, x: Array, scales: Array, folds: Folds
-) -> tuple[LearnedLaw, Array]:
+    regressor: Learner, spread: Learner, features: Array, x: Array, scales: Array, folds: FoldSplit
+) -> LearnedLaw:
     """Predict the means, and get the covariance from the out-of-fold residuals.
 
     `spread` predicts each residual's absolute size. Its square, rescaled to the residuals'
     mean square, is a variance that cannot be negative, so nothing needs clipping.
     """
-    n, a = folds.n, folds.weights[: folds.n] / folds.n
-    mean, size = np.empty((len(x), features.shape[1])), np.ones((len(x), features.shape[1]))
+    n = folds.n
+    a = folds.weights[: folds.n] / folds.n
+    mean = np.empty((len(x), features.shape[1]))
+    size = np.ones((len(x), features.shape[1]))
     for j, (centre, unit) in enumerate(scales.T):
         # Learners see the user's units, for which their settings were chosen.
         fitted = folds.predict(regressor, "predict", features, centre + unit * x[j], "Imputation")
@@ -179,4 +215,4 @@ def learned_normal(
             "The learner's residuals are zero or collinear, so an unmeasured variable is a "
             "function of the others and the shared ones. Remove it from the formula."
         )
-    return LearnedLaw((), root), np.vstack([mean, size])
+    return LearnedLaw((), root, folds.positions, np.vstack([mean, size]))

@@ -30,9 +30,11 @@ def multinomial_equation(
 ) -> tuple[Array, Array]:
     """Give the mean score at (B, L - 1, k) coefficients, and the information."""
     count, free, k = params.shape
-    value, information = np.zeros(params.shape), np.zeros((count, free, k, free, k))
+    value = np.zeros(params.shape)
+    information = np.zeros((count, free, k, free, k))
     for part in chunks(len(codes), count * free):
-        h, a = design[:, part], weights[:, part]
+        h = design[:, part]
+        a = weights[:, part]
         p = probabilities(linear_predictors(params, h))[:, 1:]
         residuals = (indicators(codes[part], free + 1) - p) * a[:, None]
         value += (residuals.reshape(count * free, -1) @ h.T).reshape(params.shape)

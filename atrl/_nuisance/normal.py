@@ -40,7 +40,8 @@ class NormalFit:
 
     def places(self, j: int) -> tuple[slice, slice]:
         """Locate variable j's gamma and alpha among the parameters."""
-        k, width = self.gamma.shape[2], self.gamma.shape[2] + self.alpha.shape[2]
+        k = self.gamma.shape[2]
+        width = self.gamma.shape[2] + self.alpha.shape[2]
         return slice(j * width, j * width + k), slice(j * width + k, (j + 1) * width)
 
     def sd(self, g: Array) -> Array:
@@ -53,7 +54,8 @@ class NormalFit:
 
     def scores(self, h: Array, g: Array, x: Array) -> Array:
         """Give each row's score for every parameter."""
-        (e, sd), g = self._standardised(h, g, x), or_constant(g)
+        e, sd = self._standardised(h, g, x)
+        g = or_constant(g)
         scores = np.empty((self.size, h.shape[1]))
         for j in range(len(x)):
             mean, variance = self.places(j)
@@ -65,7 +67,8 @@ class NormalFit:
 
     def information(self, h: Array, g: Array, x: Array, weights: Array) -> Array:
         """Give minus the derivative of the scores' weighted sum."""
-        (e, sd), g = self._standardised(h, g, x), or_constant(g)
+        e, sd = self._standardised(h, g, x)
+        g = or_constant(g)
         result = np.zeros((self.size, self.size))
         for j in range(len(x)):
             mean, variance = self.places(j)

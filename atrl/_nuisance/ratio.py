@@ -9,22 +9,26 @@ score of the logistic regression for being a target row, whose odds are k w.
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
 from atrl._core.arrays import Array, chunks, gram
 from atrl._core.newton import find_root
-from atrl._core.problem import Problem
+from atrl._core.rows import Rows
 
 MOMENT_TOLERANCE = 1e-7  # in standard deviations of the source
 
 
-def balance_terms(w: Array, k: float, is_source: bool) -> tuple[Array, Array]:
+Role = Literal["source", "target"]
+
+
+def balance_terms(w: Array, k: float, role: Role) -> tuple[Array, Array]:
     """Give what multiplies ``d`` in the equation, and minus its slope in ``log w``."""
     if not k:
-        return (-w, w) if is_source else (np.ones_like(w), np.zeros_like(w))
+        return (-w, w) if role == "source" else (np.ones_like(w), np.zeros_like(w))
     share = 1 / (1 + k * w)
-    if is_source:
+    if role == "source":
         return -w * share, w * share**2
     return share, share * (1 - share)
 
@@ -43,31 +47,42 @@ class RatioFit:
         w = self.params @ d
         return np.exp(w, out=w)
 
-    def scores(self, d: Array, is_source: bool) -> Array:
+    def scores(self, d: Array, role: Role) -> Array:
         """Give each row's term of the equation."""
-        if not (is_source or self.k):
+        if role == "target" and not self.k:
             return d
         with np.errstate(over="ignore"):  # a far target row's odds may be infinite
-            return d * balance_terms(self(d), self.k, is_source)[0]
+            return d * balance_terms(self(d), self.k, role)[0]
+
+    def refit(self, source: Rows, target: Rows, weights: tuple[Array, Array]) -> "RatioFit":
+        """Fit again under (B, n) and (B, N) weights, starting from here."""
+        equation = _Balance(source, target, weights, self.k)
+        start = np.zeros_like(equation.fixed) + self.params
+        return RatioFit(find_root(equation, start, self.information), self.k)
 
 
-class _Equation:
-    def __init__(self, problem: Problem, source: Array, target: Array, k: float) -> None:
-        self.samples = [(problem.source.ratio, source, True)]
-        self.k, self.fixed = k, np.zeros((len(source), len(problem.source.ratio)))
+class _Balance:
+    def __init__(self, source: Rows, target: Rows, weights: tuple[Array, Array], k: float) -> None:
+        self.k = k
+        self.samples: dict[Role, tuple[Array, Array]] = {"source": (source.ratio, weights[0])}
         if k:
-            self.samples.append((problem.target.ratio, target, False))
+            self.samples["target"] = target.ratio, weights[1]
+            self.fixed = np.zeros((len(weights[0]), len(source.ratio)))
         else:  # under tilting the target's term does not depend on eta
-            self.fixed = target @ problem.target.ratio.T
+            self.fixed = weights[1] @ target.ratio.T
 
     def __call__(self, eta: Array, differentiate: bool) -> tuple[Array, Array]:
-        value, information = self.fixed.copy(), np.zeros((*eta.shape, eta.shape[1]))
-        distinct = eta[:1] if (eta == eta[0]).all() else eta  # replicates start alike
-        for d, weights, is_source in self.samples:
+        value = self.fixed.copy()
+        information = np.zeros((*eta.shape, eta.shape[1]))
+        ratio = RatioFit(
+            eta[:1] if (eta == eta[0]).all() else eta, self.k
+        )  # replicates start alike
+        for role, (d, weights) in self.samples.items():
             for part in chunks(d.shape[1], len(eta)):
-                w, a = RatioFit(distinct, self.k)(d[:, part]), weights[:, part]
+                w = ratio(d[:, part])
+                a = weights[:, part]
                 if self.k:
-                    term, slope = (a * t for t in balance_terms(w, self.k, is_source))
+                    term, slope = (a * t for t in balance_terms(w, self.k, role))
                     value += term @ d[:, part].T
                 else:
                     slope = a * w
@@ -77,17 +92,10 @@ class _Equation:
         return value, information
 
 
-def fit_ratio(
-    problem: Problem, source: Array, target: Array, start: RatioFit | None = None
-) -> RatioFit:
-    """Fit the ratio on the full samples, or in replicates that `start` from that fit."""
-    sizes = problem.target_sampling.size / problem.source_sampling.size
-    k = sizes if problem.logistic_ratio else 0.0
-    equation = _Equation(problem, source, target, k)
-    zero = np.zeros_like(equation.fixed)
-    if start is not None:
-        return RatioFit(find_root(equation, zero + start.params, start.information), k)
-    eta = find_root(equation, zero)
+def fit_ratio(source: Rows, target: Rows, weights: tuple[Array, Array], k: float) -> RatioFit:
+    """Fit the ratio on the full samples."""
+    equation = _Balance(source, target, weights, k)
+    eta = find_root(equation, np.zeros_like(equation.fixed))
     # Convergence is judged by the moments themselves, not by the solver's word.
     gap, information = equation(eta, True)
     return RatioFit(eta, k, float(np.abs(gap).max()), information[0])

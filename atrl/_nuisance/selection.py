@@ -64,7 +64,8 @@ def select(
 
     Each step adds or removes the group that lowers the criterion most.
     """
-    k, width = len(base), len(columns(slice(0, 1)))
+    k = len(base)
+    width = len(columns(slice(0, 1)))
     moments = np.zeros((len(responses), k + width + 1, k + width + 1))
     for at in chunks(base.shape[1], k + width, least=2048):
         design = np.vstack([base[:, at], columns(at)])
@@ -90,4 +91,5 @@ def select(
             return sorted(chosen)
         # Of candidates that tie but for rounding, the first wins whatever the units.
         first = next(i for i, score in enumerate(scores) if score <= min(scores) + 1e-7)
-        chosen, best = moves[first], scores[first]
+        chosen = moves[first]
+        best = scores[first]

@@ -8,6 +8,7 @@ import pandas as pd
 
 from atrl._errors import AtrlError, check_between
 from atrl._report import plots
+from atrl._report.plots import Axes, Figure
 from atrl._report.tables import Number, Reportable, Summary, Table, number
 
 _NEEDS = ("params", "bse", "pvalues", "conf_int", "model")
@@ -52,7 +53,9 @@ class Comparison(Reportable):
     def __init__(
         self, tables: dict[str, pd.DataFrame], counts: list[list[str]], alpha: float
     ) -> None:
-        self._tables, self._counts, self._alpha = tables, counts, alpha
+        self._tables = tables
+        self._counts = counts
+        self._alpha = alpha
         self.params, self.bse, self.pvalues = (
             pd.concat({name: t[column] for name, t in tables.items()}, axis=1, sort=False)
             for column in ("coef", "std_err", "pvalue")
@@ -90,7 +93,7 @@ class Comparison(Reportable):
         """Return the table as CSV."""
         return self.summary().as_csv()
 
-    def plot(self, ax: Any = None, *, terms: str | Sequence[str] | None = None) -> Any:
+    def plot(self, ax: Axes = None, *, terms: str | Sequence[str] | None = None) -> Figure:
         """Draw a forest plot.
 
         Parameters
@@ -106,7 +109,8 @@ class Comparison(Reportable):
         """
         terms = plots.choose_terms(terms, list(self.params.index))
         ends = [t.reindex(terms)[["coef", "ci_lower", "ci_upper"]] for t in self._tables.values()]
-        label, count = f"Estimate and {100 * (1 - self._alpha):g}% interval", len(ends)
+        label = f"Estimate and {100 * (1 - self._alpha):g}% interval"
+        count = len(ends)
         axes = plots.panels(ax, len(terms), height=1.2 + 0.32 * count)
         for index, panel in enumerate(axes if ax is None else []):
             for i, table in enumerate(ends):

@@ -8,6 +8,10 @@ import pandas as pd
 
 from atrl._errors import AtrlError, listing, require
 
+# matplotlib is optional, so its types go by these names.
+Axes = Any
+Figure = Any
+
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 MARKERS = "osD^vP"
@@ -19,7 +23,7 @@ def literal(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
-def panels(ax: Any, count: int, height: float = 3.4) -> list[Any]:
+def panels(ax: Axes, count: int, height: float = 3.4) -> list[Axes]:
     """Give the caller's axes, or a new figure's `count` of them."""
     if ax is not None:
         return [ax]
@@ -31,25 +35,25 @@ def panels(ax: Any, count: int, height: float = 3.4) -> list[Any]:
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 
-def starts_row(axes: Sequence[Any], ax: Any) -> bool:
+def starts_row(axes: Sequence[Axes], ax: Axes) -> bool:
     """Tell whether a panel should carry the labels that its row shares."""
     return len(axes) == 1 or ax.get_subplotspec().is_first_col()
 
 
-def tidy(ax: Any, title: str = "", xlabel: str = "", ylabel: str = "") -> None:
+def tidy(ax: Axes, title: str = "", xlabel: str = "", ylabel: str = "") -> None:
     """Label axes and remove their box."""
     ax.set_title(literal(title), fontsize="medium")
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def label_rows(ax: Any, labels: Sequence[Any]) -> None:
+def label_rows(ax: Axes, labels: Sequence[Any]) -> None:
     """Name the rows of a dot plot, from the top."""
     ax.set_yticks(np.arange(len(labels)), [literal(label) for label in labels])
     ax.set_ylim(len(labels) - 0.4, -0.6)
 
 
-def intervals(ax: Any, at: Any, table: pd.DataFrame, style: int, **options: Any) -> Any:
+def intervals(ax: Axes, at: Any, table: pd.DataFrame, style: int, **options: Any) -> Any:
     """Draw a frame's estimates with their lower and upper ends, one to a row."""
     middle, low, high = table.to_numpy(dtype=float).T
     colour = COLOURS[style % len(COLOURS)]
@@ -59,7 +63,15 @@ def intervals(ax: Any, at: Any, table: pd.DataFrame, style: int, **options: Any)
     )[0]
 
 
-def choose_terms(terms: Any, names: Sequence[str]) -> list[str]:
+def error_bars(ax: Axes, middle: pd.Series, half: pd.Series, style: int) -> None:
+    """Draw estimates plus and minus a margin, against a line at zero."""
+    ends = pd.concat([middle, middle - half, middle + half], axis=1)
+    intervals(ax, np.arange(len(middle)), ends, style)
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.locator_params(axis="x", nbins=4)
+
+
+def choose_terms(terms: str | Sequence[str] | None, names: Sequence[str]) -> list[str]:
     """Check the coefficients asked for; by default, all but the intercept."""
     if terms is None:
         return [name for name in names if name not in ("Intercept", "const")] or list(names)

@@ -2,80 +2,81 @@
 
 import pandas as pd
 
-from atrl._data.tally import Tally
+from atrl._equations.family import Family
 from atrl._errors import AtrlError
-from atrl._fitting.record import Record
+from atrl._fitting.reported import ReportedFit
+from atrl._frames.counts import RowCounts
 from atrl._report.tables import Facts, Number, Summary, Table, fixed
-from atrl._specs import LINKS
 
 ESTIMATORS = {"IW": "importance weighting", "IMP": "imputation", "DR": "doubly robust"}
 
 
-def ratio_name(family: str) -> str:
+def ratio_name(family: Family) -> str:
     """Name an exponentiated coefficient."""
-    if family == "Gaussian":
+    if family.ratio_name is None:
         raise AtrlError(
             "eform=True is for the Binomial and Poisson families: a linear model's "
             "coefficients are not logs of ratios."
         )
-    return "odds ratio" if family == "Binomial" else "rate ratio"
+    return family.ratio_name
 
 
-def row_facts(label: str, tally: Tally) -> list[tuple[str, str]]:
+def row_facts(label: str, counts: RowCounts) -> list[tuple[str, str]]:
     """Say what became of a sample's rows."""
-    counts = {"rows used": tally.used, "rows dropped": tally.incomplete}
-    if tally.outside != 0:
-        counts["not in domain"] = tally.outside
-    if tally.unmatched:
-        counts["level unmatched"] = tally.unmatched
+    facts = {"rows used": counts.used, "rows dropped": counts.incomplete}
+    if counts.outside != 0:
+        facts["not in domain"] = counts.outside
+    if counts.unmatched:
+        facts["level unmatched"] = counts.unmatched
     return [
         (f"{label} {what}", "withheld" if count is None else Number(f"{count:,}"))
-        for what, count in counts.items()
+        for what, count in facts.items()
     ]
 
 
-def _notes(record: Record) -> list[str]:
+def _notes(reported: ReportedFit) -> list[str]:
     notes = [
         f"Assumes invariance: given the outcome and the shared variables, "
-        f"{', '.join(record.borrowed)} has the same distribution in both samples. Standard "
+        f"{', '.join(reported.borrowed)} has the same distribution in both samples. Standard "
         "errors do not cover a failure of this."
     ]
-    if record.use_t:
+    if reported.use_t:
         rule = (
             "as set by df_resid="
-            if record.df_set_by_user
+            if reported.df_set_by_user
             else (
-                f"the smaller of the samples' PSUs minus strata ({record.source.df:,} in the "
-                f"source, {record.target.df:,} in the target)"
+                f"the smaller of the samples' PSUs minus strata ({reported.source.df:,} in the "
+                f"source, {reported.target.df:,} in the target)"
             )
         )
-        notes.append(f"t and F have {record.df_resid:,g} degrees of freedom, {rule}.")
-    return notes + record.cautions
+        notes.append(f"t and F have {reported.df_resid:,g} degrees of freedom, {rule}.")
+    return notes + reported.cautions
 
 
-def summarise(record: Record, frame: pd.DataFrame, alpha: float, eform: bool) -> Summary:
+def summarise(reported: ReportedFit, frame: pd.DataFrame, alpha: float, eform: bool) -> Summary:
     """Lay out the facts of a fit above its table of coefficients."""
     left = [
-        ("Dep. Variable", record.outcome),
-        ("Estimator", record.estimator),
-        ("Family", f"{record.family} ({LINKS[record.family]})"),
-        ("Covariance Type", record.cov_type),
+        ("Dep. Variable", reported.outcome),
+        ("Estimator", reported.estimator),
+        ("Family", f"{reported.family.name} ({reported.family.link})"),
+        ("Covariance Type", reported.cov_type),
     ]
-    if record.replicates is not None:
-        total, good = len(record.replicates), len(record.replicates.dropna())
+    if reported.replicates is not None:
+        total = len(reported.replicates)
+        good = len(reported.replicates.dropna())
         left.append(("Replicates", f"{total:,} ({total - good:,} failed)"))
-    left.append(("Effective source size", Number(f"{record.ess:,.0f}")))
-    if record.use_t:
-        left.append(("Df Residuals", Number(f"{record.df_resid:,g}")))
-    right = row_facts("Source", record.source) + row_facts("Target", record.target)
-    long = [("Formula", record.formula), ("Borrowed", ", ".join(record.borrowed))]
-    long += record.models.items()
-    designs = {"Source design": record.source.design, "Target design": record.target.design}
+    left.append(("Effective source size", Number(f"{reported.ess:,.0f}")))
+    if reported.use_t:
+        left.append(("Df Residuals", Number(f"{reported.df_resid:,g}")))
+    right = row_facts("Source", reported.source) + row_facts("Target", reported.target)
+    long = [("Formula", reported.formula), ("Borrowed", ", ".join(reported.borrowed))]
+    long += reported.models.items()
+    designs = {"Source design": reported.source.design, "Target design": reported.target.design}
     long += [(label, design) for label, design in designs.items() if design]
-    if record.target_summarised:
+    if reported.target_summarised:
         long.append(("Target", "from a TargetSummary"))
-    letter = "t" if record.use_t else "z"
-    first = ratio_name(record.family) if eform else "coef"
+    letter = "t" if reported.use_t else "z"
+    first = ratio_name(reported.family) if eform else "coef"
     frame = frame.set_axis(
         [
             first,
@@ -88,7 +89,7 @@ def summarise(record: Record, frame: pd.DataFrame, alpha: float, eform: bool) ->
         axis=1,
     )
     table = Table.of(frame, "", {letter: fixed(".3f"), f"P>|{letter}|": fixed(".3f")})
-    notes = _notes(record)
+    notes = _notes(reported)
     if eform:
         notes.insert(
             1,
@@ -97,5 +98,5 @@ def summarise(record: Record, frame: pd.DataFrame, alpha: float, eform: bool) ->
                 "delta method. The intercept is the baseline, not a ratio."
             ),
         )
-    title = f"{ESTIMATORS[record.estimator].title()} Transfer Regression Results"
+    title = f"{ESTIMATORS[reported.estimator].title()} Transfer Regression Results"
     return Summary(title, [Facts(left, right, long), table], notes)

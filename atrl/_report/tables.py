@@ -185,7 +185,8 @@ class Facts:
 
     def text(self, width: int) -> list[str]:
         """Write the facts as lines."""
-        half, lines = (width - 3) // 2, []
+        half = (width - 3) // 2
+        lines = []
         for a, b, c, d in self.paired:
             first = a + f" {_plain(b)}".rjust(half - len(a)) + "   " + c
             lines.append((first + f" {_plain(d)}".rjust(max(width - len(first), 0))).rstrip())
@@ -227,7 +228,9 @@ class Summary:
     """
 
     def __init__(self, title: str, blocks: Sequence[Facts | Table], notes: Sequence[str]) -> None:
-        self._title, self._blocks, self._notes = title, list(blocks), list(notes)
+        self._title = title
+        self._blocks = list(blocks)
+        self._notes = list(notes)
 
     @property
     def tables(self) -> list["Summary"]:
@@ -280,7 +283,8 @@ class Summary:
                 rows += [[block.title]] * bool(block.title) + [block.header]
             rows += block.rows
         rows += [[note] for note in self._notes]
-        width, out = max(map(len, rows)), io.StringIO()
+        width = max(map(len, rows))
+        out = io.StringIO()
         padded = ([*map(_csv, row), *[""] * (width - len(row))] for row in rows)
         csv.writer(out, lineterminator="\n").writerows(padded)
         return out.getvalue()

@@ -1,0 +1,68 @@
+"""Influence values, which let estimates be combined before any covariance is taken."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._core.rows import Sample
+from atrl._core.sampling import Sampling
+
+
+@dataclass(frozen=True)
+class Influence:
+    """Each row's share in the error of p estimates, by the name of its sample.
+
+    ``a + b``, ``a - b`` and ``matrix @ a`` are the influence values of the same
+    combinations of the estimates.
+    """
+
+    shares: dict[str, Array]  # each (p, rows of the whole sample)
+    samplings: dict[str, Sampling]
+
+    __array_ufunc__ = None  # makes numpy hand `matrix @ influence` to __rmatmul__
+
+    @classmethod
+    def of(cls, sample: Sample, values: Array, overwrite: bool = False) -> "Influence":
+        """Give those of the sample's weighted mean of (p, n) values."""
+        sampling = sample.sampling
+        shares = sampling.linearised(values, overwrite)
+        return cls({sample.name: shares}, {sample.name: sampling.whole})
+
+    @classmethod
+    def average(cls, several: Sequence["Influence"]) -> "Influence":
+        """Give those of the average of several estimates."""
+        if len(several) == 1:
+            return several[0]
+        return sum(several[1:], several[0]) * (1 / len(several))
+
+    def __add__(self, other: "Influence") -> "Influence":
+        shares = self.shares | other.shares
+        for name in self.shares.keys() & other.shares.keys():
+            shares[name] = self.shares[name] + other.shares[name]
+        return Influence(shares, self.samplings | other.samplings)
+
+    def __mul__(self, factor: float) -> "Influence":
+        return Influence({name: factor * s for name, s in self.shares.items()}, self.samplings)
+
+    def __sub__(self, other: "Influence") -> "Influence":
+        return self + other * -1
+
+    def __rmatmul__(self, matrix: Array) -> "Influence":
+        return Influence({name: matrix @ s for name, s in self.shares.items()}, self.samplings)
+
+    def covariance_by_sample(self) -> dict[str, Array]:
+        """Give each sample's part of the covariance."""
+        return {
+            name: self.samplings[name].total_covariance(shares)
+            for name, shares in self.shares.items()
+        }
+
+    def covariance(self) -> Array:
+        """Give the covariance of the estimates."""
+        return np.sum(list(self.covariance_by_sample().values()), axis=0)
+
+    def standard_errors(self) -> Array:
+        """Give the standard errors of the estimates."""
+        return np.sqrt(np.diag(self.covariance()).clip(0))

@@ -1,0 +1,108 @@
+"""What every covariance estimator asks of the thing whose covariance it takes."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._core.influence import Influence
+from atrl._core.progress import RandomState
+from atrl._core.sampling import Sampling
+from atrl._covariance.influence import influence
+from atrl._equations.family import SolvedEquations
+from atrl._equations.terms import RowWeights
+
+Replicates = Mapping[str, Array]  # (B, n) weights of each whole sample, by its name
+
+
+class Statistic(Protocol):
+    """Some estimates, made from named samples. It holds arrays only, as workers get it."""
+
+    @property
+    def value(self) -> Array:
+        """The (p,) estimates."""
+
+    @property
+    def samplings(self) -> dict[str, Sampling]:
+        """How each sample was drawn."""
+
+    def influences(self) -> list[Influence]:
+        """Give the influence values, once for each repeat of cross-fitting."""
+
+    def replicate(self, weights: Replicates) -> Array:
+        """Give (B, p) estimates with every model fitted again; NaN marks a failure."""
+
+
+@dataclass(frozen=True)
+class Resampling:
+    """The options of the covariance estimators that refit."""
+
+    n_boot: int = 500
+    rng: RandomState = None
+    n_jobs: int | None = 1
+    progress: bool | None = None
+
+
+@dataclass(frozen=True)
+class Covariance:
+    """A covariance, with what its estimator can tell besides."""
+
+    matrix: Array
+    by_sample: dict[str, Array] = field(default_factory=dict)
+    replicates: Array | None = None
+    cautions: tuple[str, ...] = ()
+
+    @classmethod
+    def of_parts(cls, parts: dict[str, Array], cautions: tuple[str, ...] = ()) -> "Covariance":
+        """Add up the parts of independent samples."""
+        return cls(np.sum(list(parts.values()), axis=0), parts, None, cautions)
+
+
+def row_weights(solved: SolvedEquations, weights: Replicates) -> RowWeights:
+    """Give the weights of an equation's two samples, in some replicates."""
+    samples = solved.equations.samples.values()
+    return RowWeights(*(sample.sampling.reweighted(weights[sample.name]) for sample in samples))
+
+
+@dataclass(frozen=True)
+class Coefficients:
+    """The whitened coefficients of one transfer, averaged over repeats of cross-fitting."""
+
+    repeats: list[SolvedEquations]
+
+    @property
+    def value(self) -> Array:
+        """The estimates."""
+        return np.mean([solved.params for solved in self.repeats], axis=0)
+
+    @property
+    def spread(self) -> Array:
+        """The covariance between repeats, which adds to that of sampling."""
+        deviations = np.array([solved.params for solved in self.repeats]) - self.value
+        return deviations.T @ deviations / len(deviations)
+
+    @property
+    def samplings(self) -> dict[str, Sampling]:
+        """How each sample was drawn."""
+        samples = self.repeats[0].equations.samples.values()
+        return {sample.name: sample.sampling.whole for sample in samples}
+
+    def influences(self) -> list[Influence]:
+        """Give the influence values, once for each repeat."""
+        return [influence(solved) for solved in self.repeats]
+
+    def replicate(self, weights: Replicates) -> Array:
+        """Give (B, p) estimates with every model fitted again."""
+        refits = [solved.refit(row_weights(solved, weights))[1] for solved in self.repeats]
+        return np.mean(refits, axis=0)
+
+
+def sandwich(statistic: Statistic, resampling: Resampling | None = None) -> Covariance:
+    """Estimate the covariance from influence values."""
+    repeats = [values.covariance_by_sample() for values in statistic.influences()]
+    names = statistic.samplings
+    return Covariance.of_parts(
+        {name: np.mean([r[name] for r in repeats], axis=0) for name in names}
+    )

@@ -1,1 +1,0 @@
-"""From data frames and formulas to the arrays of a `Problem`."""

@@ -1,0 +1,141 @@
+"""What a family must provide, and the solving of its equation."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import ClassVar, Protocol
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._core.newton import find_root
+from atrl._equations.blocks import spread, spread_against
+from atrl._equations.mixture import Component
+from atrl._equations.terms import EstimatingEquations, Nuisances, RowWeights, WeightedChunk
+
+
+class NormalMoments(Protocol):
+    """Expectations of a function f within a component, whose e are standard normal."""
+
+    def mean(self) -> Array:
+        """E[f]."""
+
+    def first(self, j: int) -> Array:
+        """E[f e_j]."""
+
+    def second(self, i: int, j: int) -> Array:
+        """E[f (e_i e_j - 1[i = j])]."""
+
+
+class RowFunction(ABC):
+    """A function f of a full row, for which ``E*[f]`` is to have influence values.
+
+    Its moments are worked out for a few numbers a row, which `spread` carries to all of
+    f's elements. By default those are multiples of (1, u), and f has the design's length.
+    """
+
+    @abstractmethod
+    def moments(self, chunk: WeightedChunk, law: Component) -> NormalMoments:
+        """Give the expectations within one component."""
+
+    def spread(self, chunk: WeightedChunk, values: Array) -> Array:
+        """Give all of f's elements for each row."""
+        return spread(chunk.rows, values)
+
+    def spread_against(self, chunk: WeightedChunk, values: Array, design: Array) -> Array:
+        """Give ``spread(chunk, values) @ design.T``."""
+        return spread_against(chunk.rows, values, design)
+
+    def observed_part(self, chunk: WeightedChunk) -> Array | None:
+        """Give a further term for each row, which needs no x and has no correction."""
+        return None
+
+
+@dataclass(frozen=True)
+class SolvedEquations:
+    """A full-sample fit, in the whitened design's coordinates."""
+
+    equations: EstimatingEquations
+    nuisances: Nuisances
+    params: Array  # (p,)
+    information: Array  # (p, p): minus the equation's derivative
+
+    @property
+    def converged(self) -> bool:
+        """Whether the equation has a root."""
+        return bool(np.isfinite(self.params).all())
+
+    def refit(self, weights: RowWeights) -> tuple[Nuisances, Array]:
+        """Fit every model again, giving (B, p) coefficients with NaN for a failure."""
+        equations = self.equations
+        nuisances = self.nuisances.refit(equations, weights)
+        return nuisances, equations.family.solve_block(equations, nuisances, weights, self.params)[
+            0
+        ]
+
+
+class Family(ABC):
+    """A kind of outcome, with its estimating equation."""
+
+    name: ClassVar[str]
+    link: ClassVar[str]
+    ratio_name: ClassVar[str | None] = None  # of an exponentiated coefficient
+    is_linear: ClassVar[bool] = False  # whether the score is a polynomial in the design
+    outcome_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
+    outcome_rule: ClassVar[str] = ""  # that range in words
+
+    @abstractmethod
+    def inverse_link(self, predictor: Array) -> Array:
+        """Give the prediction at a linear predictor."""
+
+    @abstractmethod
+    def start(self, equations: EstimatingEquations) -> Array:
+        """Give coefficients to start from."""
+
+    @abstractmethod
+    def equation(
+        self,
+        equations: EstimatingEquations,
+        nuisances: Nuisances,
+        weights: RowWeights,
+        params: Array,
+        differentiate: bool,
+    ) -> tuple[Array, Array]:
+        """Give the equation at (B, p) coefficients and, if asked, minus its derivative."""
+
+    @abstractmethod
+    def row_terms(self, solved: SolvedEquations) -> list[RowFunction]:
+        """Give the functions whose means add up to the equation, to first order."""
+
+    def solve_block(
+        self,
+        equations: EstimatingEquations,
+        nuisances: Nuisances,
+        weights: RowWeights,
+        start: Array,
+    ) -> tuple[Array, Array]:
+        """Give (B, p) coefficients, NaN where there are none, and a single fit's information."""
+
+        def equation(params: Array, differentiate: bool) -> tuple[Array, Array]:
+            return self.equation(equations, nuisances, weights, params, differentiate)
+
+        params = find_root(equation, np.tile(start, (len(weights.source), 1)))
+        return params, equation(params, True)[1] if len(params) == 1 else np.empty(0)
+
+    def no_solution(self) -> str:
+        """Say why the equation may have no root."""
+        return (
+            f"The {self.name} regression does not converge. Usually this is "
+            "separation: some level or range of the covariates has only one outcome value. "
+            "Merge levels or remove terms. It can also come from extreme weights."
+        )
+
+
+def solve(
+    equations: EstimatingEquations, nuisances: Nuisances, start: Array | None = None
+) -> SolvedEquations:
+    """Solve on the full samples."""
+    family = equations.family
+    with np.errstate(all="ignore"):
+        start = family.start(equations) if start is None else start
+        params, information = family.solve_block(equations, nuisances, equations.weights, start)
+    return SolvedEquations(equations, nuisances, params[0], information[0])

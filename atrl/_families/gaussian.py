@@ -1,0 +1,73 @@
+"""The identity link: least squares on estimated cross-products of the design and y."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from atrl._core.arrays import Array, apply, inverse
+from atrl._equations.blocks import cross_products, total
+from atrl._equations.terms import (
+    EstimatingEquations,
+    Nuisances,
+    RowWeights,
+    WeightedChunk,
+    accumulate,
+    weighted_chunks,
+)
+from atrl._families.glm import GeneralisedLinear, LinkMeans
+
+
+def normal_equations(walk: Iterable[WeightedChunk], span: Array) -> tuple[Array, Array]:
+    """Estimate the target's (B, p, p) ``E[v v']`` and (B, p) ``E[v y]``."""
+    matrix = vector = np.zeros(1)
+    for chunk in walk:
+        first = second = None
+        for sign, _, law in chunk.components():
+            # E[u u'] includes the conditional covariance: a predicted x would lose it.
+            square = law.mean[:, None] * law.mean
+            for loading in law.loadings:
+                square = square + loading[:, None] * loading
+            first = accumulate(first, sign, law.average(law.mean))
+            second = accumulate(second, sign, law.average(square))
+        rows = chunk.rows
+        first = first * chunk.weights
+        one = None if chunk.is_correction else chunk.weights
+        matrix = matrix + cross_products(rows, one, first, second * chunk.weights)
+        vector = vector + total(rows, None if one is None else one * rows.y, first * rows.y)
+    return span.T @ matrix @ span, vector @ span
+
+
+class Gaussian(GeneralisedLinear):
+    """Linear regression."""
+
+    name = "Gaussian"
+    link = "identity"
+    is_linear = True
+
+    def predictor(self, mean: float) -> float:
+        """Give the linear predictor of a mean outcome."""
+        return mean
+
+    def link_means(self, mean: Array, variance: Array | float) -> LinkMeans:
+        """Give the mean itself, and its constant slope."""
+        return mean, 1.0, 0.0, 0.0
+
+    def solve_block(
+        self,
+        equations: EstimatingEquations,
+        nuisances: Nuisances,
+        weights: RowWeights,
+        start: Array,
+    ) -> tuple[Array, Array]:
+        """Solve the normal equations, with no iteration."""
+        walk = weighted_chunks(equations, nuisances, weights)
+        matrix, vector = normal_equations(walk, equations.span)
+        return apply(inverse(matrix), vector), matrix
+
+    def no_solution(self) -> str:
+        """Say why the equation may have no root."""
+        return (
+            "The estimated cross-product matrix of the design is singular. Either the weights "
+            "rest on too few source rows, or a term is constant under the imputation model, as "
+            "I(x == 0) is for a continuous x. Use fewer terms, or other nuisance models."
+        )

@@ -1,0 +1,145 @@
+"""The score ``phi = v (y - g(v'b))`` and its derivatives, averaged over a normal design.
+
+With ``v = mean + sum_j a_j e_j``, the predictor ``v'b`` is normal whatever the number of
+covariates. Stein's lemma, ``E[e_j f] = E[df/de_j]``, then leaves only one-dimensional
+integrals: ``G_r``, the mean of g's r-th derivative.
+"""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._equations.blocks import cross_products, row_coefficients, total
+from atrl._equations.family import Family, RowFunction, SolvedEquations
+from atrl._equations.mixture import Component
+from atrl._equations.terms import (
+    EstimatingEquations,
+    Nuisances,
+    RowWeights,
+    WeightedChunk,
+    accumulate,
+    weighted_chunks,
+)
+
+LinkMeans = tuple[Array, Array | float, Array | float, Array | float]  # G_0 to G_3
+
+
+def _prepend(value: float, parts: Array) -> Array:
+    return np.concatenate([np.full((1, *parts.shape[1:]), value), parts])
+
+
+class ScoreMoments:
+    """Expectations within a component, for the design (1, u) with row coefficients."""
+
+    def __init__(self, law: Component, theta: Array, y: Array, family: "GeneralisedLinear") -> None:
+        theta = theta[:, None]
+        self.curved = not family.is_linear
+        self.v = _prepend(1, law.mean)
+        self.a = [_prepend(0, loading) for loading in law.loadings]
+        self.beta = [(a * theta).sum(axis=0) for a in self.a]  # loadings of v'b
+        # c is the covariance of v with v'b.
+        self.c = sum((a * b for a, b in zip(self.a, self.beta, strict=True)), 0 * self.v[:1])
+        variance = sum(beta**2 for beta in self.beta)
+        self.G = family.link_means((self.v * theta).sum(axis=0), variance)
+        self.residual = y - self.G[0]
+
+    @cached_property
+    def _v1(self) -> Array:
+        """E[v g'(v'b)]."""
+        return self.v * self.G[1] + self.c * self.G[2] if self.curved else self.v
+
+    @cached_property
+    def _v2(self) -> Array | float:
+        """E[v g''(v'b)]."""
+        return self.v * self.G[2] + self.c * self.G[3] if self.curved else 0.0
+
+    def mean(self) -> Array:
+        """E[phi]."""
+        return self.v * self.residual - self.c * self.G[1]
+
+    def information(self) -> Array:
+        """E[v v' g'(v'b)], which is minus the derivative of E[phi] in b."""
+        result = self.v[:, None] * self._v1
+        if self.a:
+            result = result + self.c[:, None] * self._v2
+        for a in self.a:
+            result = result + a[:, None] * a * self.G[1]
+        return result
+
+    def first(self, j: int) -> Array:
+        """E[phi e_j]."""
+        return self.a[j] * self.residual - self.beta[j] * self._v1
+
+    def second(self, i: int, j: int) -> Array:
+        """E[phi (e_i e_j - 1[i = j])]."""
+        mixed = self.a[i] * self.beta[j] + self.a[j] * self.beta[i]
+        return -mixed * self.G[1] - self.beta[i] * self.beta[j] * self._v2
+
+
+@dataclass(frozen=True)
+class Score(RowFunction):
+    """The score at fitted coefficients."""
+
+    family: "GeneralisedLinear"
+    coefficients: Array  # (1, P)
+
+    def moments(self, chunk: WeightedChunk, law: Component) -> ScoreMoments:
+        """Give the expectations within one component."""
+        theta = row_coefficients(chunk.rows, self.coefficients)
+        return ScoreMoments(law, theta, chunk.rows.y, self.family)
+
+
+class GeneralisedLinear(Family):
+    """A family with a canonical link, which is all that a subclass describes."""
+
+    @abstractmethod
+    def predictor(self, mean: float) -> float:
+        """Give the linear predictor of a mean outcome."""
+
+    @abstractmethod
+    def link_means(self, mean: Array, variance: Array | float) -> LinkMeans:
+        """Give E[g(t)], E[g'(t)], E[g''(t)] and E[g'''(t)] for t ~ N(mean, variance)."""
+
+    def inverse_link(self, predictor: Array) -> Array:
+        """Give the mean outcome at a linear predictor."""
+        return self.link_means(predictor, 0.0)[0]
+
+    def start(self, equations: EstimatingEquations) -> Array:
+        """Give the fit of an intercept alone; the constant leads the whitened design."""
+        target = equations.target
+        return equations.span[0] * self.predictor(float(target.mean(target.rows.y)))
+
+    def equation(
+        self,
+        equations: EstimatingEquations,
+        nuisances: Nuisances,
+        weights: RowWeights,
+        params: Array,
+        differentiate: bool,
+    ) -> tuple[Array, Array]:
+        """Give ``E*[phi]`` at (B, p) coefficients and, if asked, minus its derivative."""
+        span = equations.span
+        value = np.zeros((len(params), len(span)))
+        matrix = np.zeros((len(params), len(span), len(span)))
+        for chunk in weighted_chunks(equations, nuisances, weights):
+            rows = chunk.rows
+            theta = row_coefficients(rows, params @ span.T)
+            score = slope = None
+            for sign, _, law in chunk.components():
+                moments = ScoreMoments(law, theta, rows.y, self)
+                score = accumulate(score, sign, law.average(moments.mean()))
+                if differentiate:
+                    slope = accumulate(slope, sign, law.average(moments.information()))
+            score = score * chunk.weights
+            value += total(rows, score[0], score[1:])
+            if differentiate:
+                slope = slope * chunk.weights
+                matrix += cross_products(rows, slope[0, 0], slope[0, 1:], slope[1:, 1:])
+        return value @ span, span.T @ matrix @ span
+
+    def row_terms(self, solved: SolvedEquations) -> list[RowFunction]:
+        """Give the score."""
+        return [Score(self, (solved.equations.span @ solved.params)[None])]

@@ -1,0 +1,25 @@
+"""Counts and risks, under the log link."""
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._families.glm import GeneralisedLinear, LinkMeans
+
+
+class Poisson(GeneralisedLinear):
+    """Poisson regression. The sandwich does not rely on the Poisson variance."""
+
+    name = "Poisson"
+    link = "log"
+    ratio_name = "rate ratio"
+    outcome_range = (0, np.inf)
+    outcome_rule = "0 or more"
+
+    def predictor(self, mean: float) -> float:
+        """Give the linear predictor of a mean outcome."""
+        return np.log(mean)
+
+    def link_means(self, mean: Array, variance: Array | float) -> LinkMeans:
+        """Give the lognormal's mean, as exp is its own derivative."""
+        rate = np.exp(mean + variance / 2)
+        return rate, rate, rate, rate

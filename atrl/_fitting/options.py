@@ -1,0 +1,61 @@
+"""The arguments of ``fit``."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atrl._core.progress import RandomState, seeds
+from atrl._covariance import ESTIMATORS, CovType
+from atrl._covariance.statistic import Resampling
+from atrl._errors import AtrlError, check_between, check_choice, check_count, warn
+from atrl._nuisance.learned import CrossFitting
+from atrl._prepare.choices import needs_rows
+from atrl._prepare.model import PreparedModel
+
+
+@dataclass(frozen=True)
+class FitOptions:
+    """How to fit, and how to make inference."""
+
+    cov_type: CovType = "sandwich"
+    n_boot: int = 500
+    rng: RandomState = None
+    n_jobs: int | None = 1
+    progress: bool | None = None
+    use_t: bool | None = None
+    df_resid: float | None = None
+    n_folds: int = 5
+    n_repeats: int = 1
+
+    def check(self, prepared: PreparedModel) -> None:
+        """Refuse options that are bad or do not suit the model, and warn of idle ones."""
+        check_choice("cov_type", self.cov_type, ESTIMATORS)
+        check_count("n_boot", self.n_boot, 2)
+        check_count("n_folds", self.n_folds, 2)
+        check_count("n_repeats", self.n_repeats, 1)
+        if self.df_resid is not None:
+            check_between("df_resid", self.df_resid, 0, np.inf)
+        learned = prepared.choices.cross_fitted
+        resampled = self.cov_type == "bootstrap"
+        if self.n_boot != FitOptions.n_boot and not resampled:
+            warn('n_boot has no effect without cov_type="bootstrap".')
+        for name in ("n_folds", "n_repeats"):
+            if getattr(self, name) != getattr(FitOptions, name) and not learned:
+                warn(f"{name} has no effect without a learner.")
+        if resampled and learned:
+            raise AtrlError(
+                "The bootstrap is not valid with a learner, since copies of a row would fall in "
+                "different folds. Use the sandwich, with n_repeats= to steady it."
+            )
+        if resampled and prepared.encoded.moments is not None:
+            raise needs_rows("The bootstrap", "Use the sandwich")
+
+    def cross_fitting(self, prepared: PreparedModel) -> CrossFitting:
+        """Draw a seed for each repeat, if there is a learner."""
+        streams = seeds(self.rng, self.n_repeats) if prepared.choices.cross_fitted else []
+        return CrossFitting(self.n_folds, streams, self.n_jobs, self.progress)
+
+    @property
+    def resampling(self) -> Resampling:
+        """What the covariance estimators take."""
+        return Resampling(self.n_boot, self.rng, self.n_jobs, self.progress)

@@ -1,0 +1,1 @@
+"""Formulas: parsing, factors, transforms, and the row-free encoding."""

@@ -1,0 +1,126 @@
+"""Design matrices. patsy lays out the columns, and they are filled here with numpy."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
+from math import prod
+from typing import Any, NamedTuple
+
+import numpy as np
+import patsy
+
+from atrl._core.arrays import Array
+from atrl._errors import DataError
+from atrl._formula.factors import Factor
+from atrl._formula.parsing import Term, term_name
+from atrl._formula.transforms import MAX_COLUMNS
+
+MAX_CELLS = 2**32  # rows times columns: 32 GiB of floats
+
+# A numeric factor's code and column, or a categorical one's code and value at each level.
+Atom = tuple[str, int | tuple[float, ...]]
+
+
+class Column(NamedTuple):
+    """A column of a design: the product of its atoms."""
+
+    name: str
+    atoms: tuple[Atom, ...]
+
+
+INTERCEPT = Column("Intercept", ())
+
+
+@dataclass(frozen=True)
+class Design:
+    """The columns of some terms, named and ordered as ``smf.ols`` would."""
+
+    columns: tuple[Column, ...]
+    terms: dict[str, tuple[int, int]]  # each term's first column and the one past its last
+
+    @property
+    def names(self) -> list[str]:
+        """The columns' names."""
+        return [column.name for column in self.columns]
+
+
+@dataclass(frozen=True, eq=False)
+class _Sketch:
+    """Shows patsy a factor's kind without its rows, through patsy's factor protocol."""
+
+    factor: Factor
+    contrast: Any
+    origin: None = None
+
+    def name(self) -> str:
+        return self.factor.code
+
+    def memorize_passes_needed(self, state: Any, eval_env: Any) -> int:
+        return 0
+
+    def eval(self, state: Any, data: Any) -> Any:
+        levels = self.factor.levels
+        if levels is None:
+            return np.zeros((1, self.factor.width))
+        return patsy.builtins.C([levels[0]], self.contrast, list(levels))
+
+
+def lay_out(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int) -> Design:
+    """Work out the columns of some terms, from factors that have learned their levels."""
+
+    def width(code: str) -> int:
+        levels = factors[code].levels
+        return factors[code].width if levels is None else max(len(levels) - 1, 1)
+
+    sizes = {term_name(term): prod(map(width, term)) for term in terms}
+    # A term of categories alone spans all their combinations, whatever else is there.
+    cells = [prod(len(factors[code].levels or [0]) for code in term) for term in terms]
+    count = max([sum(sizes.values()), *cells])
+    if count > MAX_COLUMNS or count * rows > MAX_CELLS:
+        widest = max(sizes, key=lambda name: sizes[name])
+        raise DataError(
+            f"The design would have at least {count:,} columns on {rows:,} rows; the limits "
+            f"are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. The widest term is "
+            f"{widest!r}, with {sizes[widest]:,}. Use fewer terms or levels."
+        )
+    codes = dict.fromkeys(code for term in terms for code in term)
+    sketches = {code: _Sketch(factors[code], factors[code].contrast.value) for code in codes}
+    sketched = [patsy.Term([sketches[code] for code in term]) for term in terms]
+    try:
+        info = patsy.design_matrix_builders([sketched], lambda: iter([{}]), 0)[0]
+    except (patsy.PatsyError, IndexError, ValueError) as error:
+        raise DataError(
+            f"A contrast does not fit the levels in the data: {getattr(error, 'message', error)}. "
+            "Levels that no used row has are left out."
+        ) from None
+    atoms = []
+    for subterm in (sub for subterms in info.term_codings.values() for sub in subterms):
+        choices: list[list[Atom]] = []
+        for sketch in subterm.factors:
+            if sketch in subterm.contrast_matrices:
+                matrix = subterm.contrast_matrices[sketch].matrix
+                choices.append([(sketch.name(), tuple(c)) for c in matrix.T.tolist()])
+            else:
+                choices.append([(sketch.name(), i) for i in range(sketch.factor.width)])
+        # patsy varies the first factor fastest.
+        atoms += [tuple(sorted(chosen)) for chosen in product(*choices[::-1])]
+    columns = tuple(Column(*pair) for pair in zip(info.column_names, atoms, strict=True))
+    spans = {name: (at.start, at.stop) for name, at in info.term_name_slices.items()}
+    return Design(columns, spans)
+
+
+def atom_values(atom: Atom, values: Array) -> Array:
+    """Evaluate an atom, given its factor's values."""
+    which = atom[1]
+    return values[which] if isinstance(which, int) else np.array(which)[values]
+
+
+def fill(columns: Sequence[Column], values: Mapping[str, Array], rows: slice) -> Array:
+    """Make the (k, n) matrix of some columns, on a slice with both of its ends given."""
+    matrix = np.empty((len(columns), rows.stop - rows.start))
+    for out, column in zip(matrix, columns, strict=True):
+        parts = [atom_values(atom, values[atom[0]][..., rows]) for atom in column.atoms]
+        out[:] = parts[0] if parts else 1
+        for part in parts[1:]:
+            out *= part
+    return matrix

@@ -1,0 +1,127 @@
+"""The regression's formula and the nuisance formulas, parsed and filled in."""
+
+from collections.abc import Collection, Container, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from atrl._core.arrays import Array
+from atrl._errors import DataError, listing
+from atrl._formula.factors import Data, Factor, quoted
+from atrl._formula.parsing import Namespace, Term, distinct, parse, term_name
+from atrl._frames.labels import Name
+
+ROLES = {"ratio": "density ratio", "imputation": "imputation", "variance": "variance"}
+
+
+@dataclass(frozen=True)
+class NuisanceFormula:
+    """A nuisance model's right-hand side."""
+
+    terms: tuple[Term, ...]
+    ours: bool  # whether atrl wrote it, and so may drop a column that adds nothing
+
+    @property
+    def text(self) -> str:
+        """The side as a formula."""
+        names = [term_name(term) for term in self.terms if term]
+        return " + ".join(names if () in self.terms else ["0", *names]) or "1"
+
+
+@dataclass(frozen=True)
+class Formulas:
+    """Every formula of a model, over one set of factors."""
+
+    text: str
+    outcome: str
+    terms: tuple[Term, ...]
+    factors: dict[str, Factor]
+    unmeasured: tuple[Name, ...] = ()
+    sides: dict[str, NuisanceFormula] = field(default_factory=dict)  # ratio, imputation, variance
+    imputed: tuple[str, ...] = ()  # the imputation formula's left-hand side
+
+    @classmethod
+    def read(cls, formula: Any, columns: Container[Name], caller: Namespace) -> "Formulas":
+        """Parse the regression's formula."""
+        left, right = parse(formula, "The formula")
+        if len(left) != 1 or len(left[0]) != 1:
+            raise DataError(f"The formula {formula!r} needs one outcome, as in 'y ~ x + z'.")
+        if left[0][0] in {code for term in right for code in term}:
+            raise DataError(f"The outcome {left[0][0]!r} is also a covariate. Remove it.")
+        if ("Intercept",) in right:
+            raise DataError("A formula cannot use a column named 'Intercept'. Rename it.")
+        formulas = cls(" ".join(formula.split()), left[0][0], right, {})
+        formulas = formulas.with_factors(left + right, columns, caller)
+        formulas.factors[formulas.outcome].is_outcome = True
+        return formulas
+
+    def with_factors(
+        self, terms: Iterable[Term], columns: Container[Name], caller: Namespace
+    ) -> "Formulas":
+        """Add the factors of some terms."""
+        factors = dict(self.factors)
+        for code in (code for term in terms for code in term):
+            if code not in factors:
+                factors[code] = Factor(code, columns, caller)
+        return replace(self, factors=factors)
+
+    def variables(self, terms: Iterable[Term] | None = None) -> list[Name]:
+        """List the columns that some terms use; by default, that any formula does."""
+        codes = self.factors if terms is None else (code for term in terms for code in term)
+        return list(dict.fromkeys(v for code in codes for v in self.factors[code].variables))
+
+    def check_gaps(self, data: Data, eligible: Array, label: str) -> None:
+        """Speak up about any factor that is written for missing values."""
+        for factor in self.factors.values():
+            if not factor.is_bare:
+                factor.check_gaps(data, eligible, label)
+
+    def is_shared(self, code: str) -> bool:
+        """Tell whether a factor can be computed in both samples."""
+        return not any(name in self.unmeasured for name in self.factors[code].variables)
+
+    def shared_part(self, term: Term) -> Term:
+        """Keep the factors of a term that both samples have."""
+        return tuple(code for code in term if self.is_shared(code))
+
+    def default_side(self) -> tuple["Formulas", NuisanceFormula]:
+        """Give the intercept, the outcome, and the shared terms and variables."""
+        terms = distinct([(), (self.outcome,), *map(self.shared_part, self.terms)])
+        present = {*self.variables(terms[2:]), *self.unmeasured}
+        # A variable may occur only beside an unmeasured one, as z does in I(x / z).
+        inside = [name for name in self.variables(self.terms) if name not in present]
+        extra = [(quoted(name),) for name in inside]
+        return self.with_factors(extra, inside, {}), NuisanceFormula(
+            distinct([*terms, *extra]), True
+        )
+
+    def with_nuisances(
+        self,
+        texts: Mapping[str, str | None],
+        unmeasured: Collection[Name],
+        columns: Container[Name],
+        caller: Namespace,
+    ) -> "Formulas":
+        """Add the nuisance formulas, by role. None stands for the default."""
+        ordered = tuple(name for name in self.variables(self.terms) if name in unmeasured)
+        formulas, default = replace(self, unmeasured=ordered).default_side()
+        sides = dict.fromkeys(texts, default)
+        imputed: tuple[str, ...] = ()
+        for role, text in texts.items():
+            if text is None:
+                continue
+            left, right = parse(text, f"The {ROLES[role]} formula")
+            if left and (role != "imputation" or any(len(term) != 1 for term in left)):
+                raise DataError(
+                    f"The {ROLES[role]} formula {text!r} cannot have that left-hand side. "
+                    "Give only the predictors, as in 'y + z'."
+                )
+            formulas = formulas.with_factors(left + right, columns, caller)
+            if used := [name for name in formulas.variables(right) if name in unmeasured]:
+                raise DataError(
+                    f"The {ROLES[role]} formula uses {listing(used)} as a predictor, but "
+                    "the target does not have it. Use only variables that both samples "
+                    "have; unmeasured variables are modelled jointly without being named."
+                )
+            sides[role] = NuisanceFormula(right, False)
+            imputed = tuple(term[0] for term in left) or imputed
+        return replace(formulas, sides=sides, imputed=imputed)

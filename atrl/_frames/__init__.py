@@ -1,0 +1,1 @@
+"""Users' data frames: columns, dtypes, labels and survey columns."""

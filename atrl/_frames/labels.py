@@ -1,0 +1,127 @@
+"""Checks for text that is not what it seems: numbers, missing codes, stray spellings."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Collection, Hashable, Iterable, Sequence
+from typing import Any
+
+from atrl._errors import DataError, listing
+
+Name = Hashable  # of a column
+MAX_TEXT_LEVELS = 100  # without C(); more is nearly always an id, a date or a number
+MAX_NAMED_LEVELS = 30  # past this, a level may be a participant's id
+_NUMBER = re.compile(
+    r"""['"=(\s]*[<>\u2264\u2265~]?=?\s*[-+\u2212]?[$\u20ac\u00a3]?\s*"""
+    r"""[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[-%$\u20ac\u00a3")]*\s*"""
+)
+_UNIT = re.compile(r"(?<=\d)\s*([^\W\d_][\w/]*)\s*$")
+_CODE = re.compile(r"-?\d+")
+_PLACEHOLDER = re.compile(r"\s*(\.[A-Za-z_]?)?\s*")  # blank, or SAS's and Stata's . and .a
+_MISSING_WORDS = {"-", "--", "?", "na", "n/a", "nan", "null", "#n/a"}
+
+
+def _trimmed(text: str) -> str:
+    text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
+    return " ".join(text.split())
+
+
+def _folded(text: str) -> str:
+    return _trimmed(text).casefold()
+
+
+def similar_names(name: Name, names: Iterable[Name]) -> list[Any]:
+    """Find column names that differ only in case, punctuation or a merge's suffix."""
+
+    def key(text: Any) -> str:
+        return re.sub(r"[\W_]", "", _folded(str(text)))
+
+    keys = [key(name), key(name) + "x", key(name) + "y"]
+    alike = (other for other in names if other != name and key(other) in keys)
+    return [other for other in alike if key(other) == keys[0] or str(other)[-2:] in ("_x", "_y")]
+
+
+def name_levels(levels: Sequence[Any], among: int, rows: float = math.inf) -> str:
+    """Name levels in a message, unless the variable has so many that they may be ids."""
+    if among > min(MAX_NAMED_LEVELS, rows / 2):
+        return f"{len(levels)} of its {among} levels"
+    return f"the level{'s' * (len(levels) > 1)} {listing(levels)}"
+
+
+def why_text(levels: Iterable[Any]) -> str:
+    """Say what kept numbers from being read as numbers, without quoting anyone's value."""
+    causes = {
+        "a code for missing, such as '.' (use na_values= in read_csv)": lambda v: (
+            _PLACEHOLDER.fullmatch(v) or _folded(v) in _MISSING_WORDS
+        ),
+        "commas in numbers (use decimal=',' or thousands=',')": lambda v: re.search(r"\d,\d", v),
+        "limits written with '<' or '>' (choose a value for them)": lambda v: re.match(
+            r"\s*[<>\u2264\u2265]", v
+        ),
+    }
+    texts = [level for level in levels if isinstance(level, str)]
+    found = [cause for cause, test in causes.items() if any(map(test, texts))]
+    has = f"It has {' and '.join(found)}. " if found else ""
+    return f"{has}Convert it with pd.to_numeric, which will point to what is in the way"
+
+
+def holds_numbers(levels: Sequence[Any]) -> bool:
+    """Tell numbers read as text from labels such as '1', '2' and '3+'."""
+    texts = [level for level in levels[:1000] if isinstance(level, str)]
+    blank = [v for v in texts if _PLACEHOLDER.fullmatch(v) or _folded(v) in _MISSING_WORDS]
+    units = {match[1] for v in texts if (match := _UNIT.search(v))}
+    bare = [_UNIT.sub("", v) for v in texts] if len(units) == 1 else texts
+    numbers = [v for v in bare if _NUMBER.fullmatch(v)]
+    if not numbers or 2 * len(numbers) < len(texts) - len(blank):
+        return False
+    fractions = any(re.search(r"\d[.,]\d", v) and not re.search("[<>$]", v) for v in numbers)
+    only_codes = len(numbers) + len(blank) == len(texts) and all(map(_CODE.match, numbers))
+    return len(numbers) > 10 or fractions or (only_codes and bool(blank))
+
+
+def check_labels(name: str, levels: Sequence[Any], where: str, declared: bool) -> None:
+    """Refuse text levels that would silently give the wrong dummies.
+
+    `declared` says that the user asked for categories, by ``C()`` or a categorical dtype.
+    """
+    if not declared and holds_numbers(levels):
+        raise DataError(
+            f"{name!r} in {where} holds numbers as text. {why_text(levels)}. If they are "
+            f"really categories, write C({name})."
+        )
+    if not declared and len(levels) > MAX_TEXT_LEVELS:
+        raise DataError(
+            f"{name!r} in {where} is text with {len(levels):,} different values, each of "
+            "which would get a coefficient. If it holds dates or measurements, convert it "
+            f"to numbers. If they are really categories, write C({name})."
+        )
+    seen: dict[str, str] = {}
+    for level in (level for level in levels if isinstance(level, str)):
+        if _PLACEHOLDER.fullmatch(level):
+            raise DataError(
+                f"{name!r} in {where} has the value {level!r}, which usually means missing. "
+                "Replace it with NaN, or with a label if it is a category."
+            )
+        # Case tells genotypes such as 'AA' and 'Aa' apart.
+        key = _trimmed(level) if declared or len(level) <= 2 else _folded(level)
+        if seen.setdefault(key, level) != level:
+            raise _spelling_error(name, where, [seen[key], level], len(levels))
+
+
+def check_spellings(
+    name: Name, source: Collection[Any], target: Collection[Any], label: str = "target"
+) -> None:
+    """Refuse a level of the target that the source spells another way."""
+    known = {_folded(level): level for level in source if isinstance(level, str)}
+    for level in target:
+        if isinstance(level, str) and level not in source and _folded(level) in known:
+            pair = [known[_folded(level)], level]
+            raise _spelling_error(name, f"the source and the {label}", pair, len(source))
+
+
+def _spelling_error(name: Name, where: str, pair: list[str], among: int) -> DataError:
+    return DataError(
+        f"{name!r} in {where} has {name_levels(pair, among)}, which differ only in case, "
+        "spaces or Unicode form. Spell them alike, for example with "
+        '.str.normalize("NFKC").str.strip().str.lower().'
+    )

@@ -1,0 +1,180 @@
+"""Survey designs: from column names to a sample's weights and units."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from atrl._core.arrays import Array
+from atrl._core.sampling import LonelyPSU, Sampling, SamplingUnits
+from atrl._errors import AtrlError, DataError, check_choice, counted, listing
+from atrl._frames.frames import Frame
+
+LONELY = get_args(LonelyPSU)
+COLUMNS = ("weights", "strata", "psu", "domain")
+
+
+@dataclass(frozen=True)
+class SurveyDesign:
+    """How a sample was drawn, by the names of its columns.
+
+    Variances assume that PSUs were drawn with replacement, as R's ``svydesign`` does
+    without ``fpc``.
+
+    Parameters
+    ----------
+    weights : str, optional
+        Sampling weights, on any scale. Rows of weight zero are not observations.
+    strata : str, optional
+        Strata.
+    psu : str, optional
+        Primary sampling units, numbered within strata. Alone, it gives cluster-robust
+        standard errors. By default each row is its own unit.
+    domain : str, optional
+        A boolean column that marks the rows to analyse. Use it instead of subsetting the
+        frame, which can lose PSUs and understate the variance.
+    lonely_psu : {"fail", "remove", "certainty", "adjust", "average"}
+        What to do with a stratum that has one PSU, as in R's survey package. "remove"
+        and "certainty" give it no variance, "adjust" centres it at the grand mean, and
+        "average" gives it the average variance of the other strata.
+    """
+
+    weights: str | None = None
+    strata: str | None = None
+    psu: str | None = None
+    domain: str | None = None
+    _: KW_ONLY
+    lonely_psu: LonelyPSU = "fail"
+
+    def __post_init__(self) -> None:
+        for role in COLUMNS:
+            if not isinstance(getattr(self, role), str | None):
+                raise AtrlError(
+                    f"SurveyDesign's {role} must be the name of a column. Put the values "
+                    "in the data frame first."
+                )
+        check_choice("lonely_psu", self.lonely_psu, LONELY)
+
+
+def describe(design: SurveyDesign | None) -> str | None:
+    """Write a design for a summary."""
+    if design is None:
+        return None
+    parts = [f"{role}={getattr(design, role)}" for role in COLUMNS if getattr(design, role)]
+    if design.lonely_psu != "fail":
+        parts.append(f"lonely_psu={design.lonely_psu}")
+    return ", ".join(parts) or "simple random sample"
+
+
+def check_strata(sizes: Array, names: Sequence[Any], lonely: LonelyPSU, label: str) -> None:
+    """Refuse strata whose variance cannot be estimated."""
+    alone = sizes == 1
+    if alone.all():
+        where = "in every stratum" if len(sizes) > 1 else "in all"
+        which = f" ({listing(names)})" if len(sizes) == 1 and names[0] is not None else ""
+        raise DataError(
+            f"The {label} has a single PSU {where}{which}, so no variance can be estimated. "
+            "Check strata= and psu= in its SurveyDesign."
+        )
+    if alone.any() and lonely == "fail":
+        named = listing(name for name, one in zip(names, alone, strict=True) if one)
+        raise DataError(
+            f"The {label} has only one PSU in stratum {named}. If you subset the frame, "
+            "pass all of it and use domain= instead. Otherwise merge strata, or set "
+            f"lonely_psu to one of {listing(LONELY[1:])} in its SurveyDesign."
+        )
+
+
+def check_df(df: int, label: str) -> None:
+    """Refuse a domain that is too thin for a variance."""
+    if df < 1:
+        raise DataError(
+            f"The {label}'s used rows lie in one PSU of each stratum, which leaves no "
+            "degrees of freedom. Widen the domain, or merge strata."
+        )
+
+
+class DesignColumns:
+    """A design's columns, on every row of a frame."""
+
+    def __init__(self, design: SurveyDesign | None, frame: Frame) -> None:
+        if not isinstance(design, SurveyDesign | None):
+            raise AtrlError(f"{frame.label}_design must be an atrl.SurveyDesign.")
+        self.design = design
+        self.frame = frame
+        self.weights: Array | None = None
+        self.eligible = np.ones(len(frame), dtype=bool)
+        if design is None:
+            return
+        if design.weights is not None:
+            self.weights = self._numbers(
+                "weights",
+                lambda w: np.isfinite(w) & (w >= 0),
+                "missing, negative, infinite or not a number",
+                "Give rows that were not sampled a weight of 0.",
+            )
+            self.eligible &= self.weights > 0
+        if design.domain is not None:
+            self.eligible &= (
+                self._numbers(
+                    "domain",
+                    lambda d: (d == 0) | (d == 1),
+                    "neither True nor False",
+                    "Make it a boolean column with no missing values.",
+                )
+                == 1
+            )
+
+    def _error(self, role: str, rows: int, fault: str, fix: str) -> DataError:
+        return DataError(
+            f"The {role} column {getattr(self.design, role)!r} is {fault} in "
+            f"{counted(rows, 'row')} of the {self.frame.label}. {fix}"
+        )
+
+    def _numbers(self, role: str, valid: Callable[[Array], Array], *why: str) -> Array:
+        variable = self.frame.variable(getattr(self.design, role), f"named as {role}")
+        good = valid(variable.values) & (variable.levels is None)
+        if not good.all():
+            raise self._error(role, int((~good).sum()), *why)
+        return variable.values
+
+    def labels(self, role: str) -> tuple[Array, list[Any]]:
+        """Give the codes and labels of the strata or the PSUs."""
+        name = getattr(self.design, role, None)
+        if name is None:
+            return np.zeros(len(self.frame), dtype=int), [None]
+        codes, labels = pd.factorize(self.frame.series(name, f"named as {role}"), sort=True)
+        if (codes < 0).any():
+            fix = "Fill it in, or remove rows that are not part of the survey."
+            raise self._error(role, int((codes < 0).sum()), "missing", fix)
+        return codes, labels.tolist()
+
+    @property
+    def in_design(self) -> Array:
+        """Which rows count towards the units. A row of weight zero is no unit by itself."""
+        if self.weights is None or (self.design and self.design.psu):
+            return np.ones(len(self.frame), dtype=bool)
+        return self.weights > 0
+
+    def sampling(self, used: Array) -> Sampling:
+        """Describe the used rows, keeping the units that have none."""
+        if self.weights is None:
+            weights = np.full(used.sum(), 1 / used.sum())
+        else:
+            weights = self.weights[used] / self.weights[used].max()
+            weights /= weights.sum()
+        if self.design is None:
+            return Sampling(weights)
+        strata, names = self.labels("strata")
+        psu = self.labels("psu")[0] if self.design.psu else np.arange(len(strata))
+        present = np.bincount(strata[used], minlength=len(names)) > 0
+        rows = self.in_design & present[strata]
+        span = int(psu.max()) + 1
+        unit, keys = pd.factorize(strata[rows].astype(np.int64) * span + psu[rows], sort=True)
+        sizes = np.bincount(keys // span, minlength=len(names))[present]
+        lonely = self.design.lonely_psu
+        kept = [name for name, keep in zip(names, present, strict=True) if keep]
+        check_strata(sizes, kept, lonely, self.frame.label)
+        return Sampling(weights, SamplingUnits(unit[used[rows]], sizes, lonely))

@@ -1,0 +1,1 @@
+"""Target summaries: moments that stand in for rows, and what they disclose."""

@@ -1,0 +1,1 @@
+"""What is computed from a fit: hypotheses, predictions and margins."""

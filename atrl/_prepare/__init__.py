@@ -1,0 +1,1 @@
+"""From encoded samples to the arrays of the estimating equations."""

@@ -1,0 +1,204 @@
+"""Choose each sample's usable rows, pool them, and learn the encoding."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+
+from atrl._core.arrays import Array
+from atrl._errors import DataError, OverlapError, counted, listing, warn
+from atrl._formula.encoding import Encoding
+from atrl._formula.formulas import Formulas
+from atrl._frames.counts import RowCounts
+from atrl._frames.frames import Frame, Missing, complete_rows, take
+from atrl._frames.labels import Name, check_spellings, name_levels
+from atrl._frames.survey import DesignColumns, SurveyDesign, check_df, describe
+from atrl._frames.variables import Variable, pool
+from atrl._moments.target_moments import TargetMoments
+from atrl._prepare.samples import EncodedSample, EncodedSamples, learn
+
+
+@dataclass(frozen=True)
+class SampleFrame:
+    """A user's sample: its frame and design. Each column is read once."""
+
+    name: str
+    design: DesignColumns
+    _read: dict[Name, Variable] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, data: object, design: SurveyDesign | None, label: str) -> "SampleFrame":
+        """Refuse a sample with no rows, before its columns are judged."""
+        columns = DesignColumns(design, Frame(data, label))
+        if not columns.eligible.any():
+            where = " in the domain with a positive weight" if len(columns.frame) else ""
+            raise DataError(
+                f"The {label} is empty: it has no rows{where}. Check how it was selected."
+            )
+        return cls(label, columns)
+
+    @property
+    def frame(self) -> Frame:
+        """The data frame."""
+        return self.design.frame
+
+    @property
+    def label(self) -> str:
+        """What messages call the sample."""
+        return self.frame.label
+
+    @property
+    def eligible(self) -> Array:
+        """The rows in the domain that have a positive weight."""
+        return self.design.eligible
+
+    def variables(self, names: Sequence[Name]) -> dict[Name, Variable]:
+        """Give cleaned columns."""
+        self._read.update(self.frame.variables(name for name in names if name not in self._read))
+        return {name: self._read[name] for name in names}
+
+    def complete_rows(self, formulas: Formulas, names: Sequence[Name], missing: Missing) -> Array:
+        """Mark the complete rows, and refuse a sample that has too few."""
+        columns = self.variables(names)
+        formulas.check_gaps(columns, self.eligible, self.label)
+        used = complete_rows(columns, self.eligible, self.label, missing)
+        if used.sum() < 2:
+            empty = [name for name, v in columns.items() if v.missing[self.eligible].all()]
+            if used.sum() == self.eligible.sum():
+                cause = "Check how it was selected."
+            elif empty:
+                cause = f"It has no value at all for {listing(empty)}."
+            else:
+                cause = "The others each lack a variable that the model uses."
+            raise DataError(f"The {self.label} has {counted(used.sum(), 'usable row')}. {cause}")
+        return used
+
+    def encoded(self, start: int, complete: Array, used: Array) -> EncodedSample:
+        """Describe the used rows, and count the others by what became of them."""
+        sampling = self.design.sampling(used)
+        check_df(sampling.df, self.label)
+        counts = RowCounts(
+            used=int(used.sum()),
+            incomplete=int(self.eligible.sum() - complete.sum()),
+            outside=int((~self.eligible).sum()),
+            unmatched=int(complete.sum() - used.sum()),
+            df=sampling.df,
+            design=describe(self.design.design),
+        )
+        at = slice(start, start + counts.used)
+        return EncodedSample(self.name, at, sampling, counts, self.frame, used)
+
+
+def _unmatched(
+    formulas: Formulas,
+    values: Mapping[str, Array],
+    label: str,
+    at: slice,
+    in_target: slice,
+    moments: TargetMoments | None,
+) -> tuple[Array, list[str]]:
+    """Mark a source's rows in a level that the target lacks, and refuse the reverse."""
+    rows = np.zeros(at.stop - at.start, dtype=bool)
+    reasons = []
+    regression = {code for term in formulas.terms for code in term}
+    for code, factor in formulas.factors.items():
+        if factor.levels is None or not formulas.is_shared(code):
+            continue
+        ours, theirs = (
+            {factor.levels[i]: int(i) for i in np.flatnonzero(np.bincount(codes))}
+            for codes in (values[code][at], values[code][in_target])
+        )
+        if moments is not None:
+            theirs = dict.fromkeys(moments.levels_of(factor), -1)
+        check_spellings(code, ours, theirs)
+        among = len({*ours, *theirs})
+        size = len(values[code])
+        if new := [level for level in theirs if level not in ours]:
+            raise OverlapError(
+                f"The target has {name_levels(new, among, size)} of {code!r}, but no used {label} "
+                "row does, so nothing can be borrowed for those people. Merge it with "
+                f"another level, restrict the target to levels that the {label} has, or leave "
+                "the variable out of every formula."
+            )
+        if len(theirs) == 1 and code in regression:
+            raise DataError(
+                f"{code!r} is constant in the target, so it can have no coefficient there. "
+                "Remove it from the formula; a nuisance formula may keep it."
+            )
+        if lacking := [level for level in ours if level not in theirs]:
+            rows |= np.isin(values[code][at], [ours[level] for level in lacking])
+            reasons.append(f"{name_levels(lacking, among, size)} of {code!r}")
+    return rows, reasons
+
+
+def _places(masks: Sequence[Array]) -> list[slice]:
+    ends = np.cumsum([0, *(mask.sum() for mask in masks)]).tolist()
+    return [slice(start, stop) for start, stop in pairwise(ends)]
+
+
+def encode(
+    formulas: Formulas,
+    sources: Sequence[SampleFrame],
+    target: SampleFrame | TargetMoments,
+    missing: Missing,
+) -> EncodedSamples:
+    """Drop incomplete rows, pool the samples and learn the encoding."""
+    names = formulas.variables()
+    shared = [name for name in names if name not in formulas.unmeasured]
+    complete = [source.complete_rows(formulas, names, missing) for source in sources]
+    if isinstance(target, TargetMoments):
+        moments = target
+        theirs = moments.empty_variables(shared)
+    else:
+        moments = None
+        target_rows = target.complete_rows(formulas, shared, missing)
+        theirs = take(target.variables(shared), target_rows)
+
+    used = [rows.copy() for rows in complete]
+    reasons: list[list[str]] = [[] for _ in sources]
+    settled = False
+    while not settled:  # knots and centres must be learned again without unmatched rows
+        columns = {s.label: take(s.variables(names), u) for s, u in zip(sources, used, strict=True)}
+        columns["target"] = theirs
+        data = {
+            name: pool(name, {label: own[name] for label, own in columns.items() if name in own})
+            for name in names
+        }
+        places = _places(used)
+        n = places[-1].stop
+        learned, values = learn(formulas, formulas.factors, data, n)
+        settled = True
+        for source, rows, at, why in zip(sources, used, places, reasons, strict=True):
+            unmatched, more = _unmatched(learned, values, source.label, at, slice(n, None), moments)
+            if more and (~unmatched).sum() < 2:
+                raise OverlapError(
+                    f"No {source.label} rows are left without {' and '.join(more)}, which the "
+                    "target lacks. Merge levels, or leave a variable out."
+                )
+            rows[rows] = ~unmatched
+            why += more
+            settled &= not more
+
+    encoded = [
+        source.encoded(at.start, *rows)
+        for source, at, *rows in zip(sources, places, complete, used, strict=True)
+    ]
+    notes = tuple(
+        f"Left out {counted(source.counts.unmatched, f'{source.label} row')} with "
+        f"{' or '.join(why)}, which the target lacks."
+        for source, why in zip(encoded, reasons, strict=True)
+        if why
+    )
+    for note in notes:
+        warn(f"{note} Merge levels to keep them.")
+    if isinstance(target, TargetMoments):
+        sampling = target.sampling()
+        at = slice(n, n + len(sampling.weights))
+        nothing = Frame(pd.DataFrame(), "target")
+        last = EncodedSample("target", at, sampling, target.counts, nothing, np.zeros(0, bool))
+    else:
+        last = target.encoded(n, target_rows, target_rows)
+    encoding = Encoding.of(learned, data)
+    return EncodedSamples(encoding, data, values, tuple(encoded), last, moments, notes)

@@ -1,0 +1,163 @@
+"""Turn encoded samples into estimating equations, and keep what leads back to names."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from atrl._core.arrays import Array
+from atrl._core.rows import Rows, Sample
+from atrl._equations.family import Family
+from atrl._equations.terms import EstimatingEquations
+from atrl._errors import DataError, counted
+from atrl._formula.designs import Column, Design
+from atrl._formula.formulas import Formulas, NuisanceFormula
+from atrl._prepare.choices import ModelChoices
+from atrl._prepare.imputed import ImputedVariables
+from atrl._prepare.nuisance_designs import NuisanceDesign, nuisance_design
+from atrl._prepare.regression import check_source_rank, check_system, factorise
+from atrl._prepare.samples import EncodedSample, EncodedSamples
+
+
+@dataclass(frozen=True)
+class PreparedModel:
+    """One transfer, ready to fit."""
+
+    encoded: EncodedSamples
+    choices: ModelChoices
+    design: Design  # the regression's
+    shared_columns: list[Column]  # the different shared parts of its columns
+    triangle: Array  # design = triangle.T @ the whitened design
+    imputed: ImputedVariables
+    designs: dict[str, NuisanceDesign]  # of the parametric nuisance models, by role
+    equations: EstimatingEquations
+
+    @property
+    def formulas(self) -> Formulas:
+        """The model's formulas."""
+        return self.encoded.formulas
+
+    @property
+    def source(self) -> Sample:
+        """The source's arrays."""
+        return self.equations.source
+
+    @property
+    def target(self) -> Sample:
+        """The target's arrays."""
+        return self.equations.target
+
+    def original(self, whitened: Array) -> Array:
+        """Turn whitened coefficients, along the first axis, into the named ones."""
+        return solve_triangular(self.triangle, whitened, check_finite=False)
+
+    @property
+    def to_original(self) -> Array:
+        """The matrix that does the same."""
+        return self.original(np.eye(len(self.triangle)))
+
+    def nuisance_columns(self, role: str) -> list[Column]:
+        """List a nuisance model's columns but the constant, for a learner too."""
+        design = self.designs.get(role) or self.encoded.design(self.formulas.sides[role].terms)
+        return [column for column in design.columns if column.atoms]
+
+    def known_columns(self) -> list[Column]:
+        """List the outcome, and the shared columns of the regression and the nuisance models."""
+        columns = [self.encoded.outcome_column, *self.shared_columns]
+        for role in (role for model in self.choices.models for role in model.formulas()):
+            columns += self.nuisance_columns(role)
+        return columns + [column for d in self.designs.values() for column in d.columns]
+
+    def with_designs(self, **designs: NuisanceDesign) -> "PreparedModel":
+        """Put in other nuisance designs."""
+        source, target = (
+            sample.with_columns(**{role: d.matrix[:, at] for role, d in designs.items()})
+            for sample, at in (
+                (self.source, self.encoded.in_source),
+                (self.target, self.encoded.in_target),
+            )
+        )
+        return replace(self, designs=self.designs | designs).on(source, target)
+
+    def with_side(self, role: str, side: NuisanceFormula) -> "PreparedModel":
+        """Put in the parametric design of another formula, over factors that are known."""
+        return self.with_designs(**{role: nuisance_design(self.encoded, side, role)})
+
+    def on(self, source: Sample, target: Sample) -> "PreparedModel":
+        """Make the same transfer between other rows."""
+        return replace(self, equations=replace(self.equations, source=source, target=target))
+
+
+def _check_outcome(encoded: EncodedSamples, y: Array, family: Family) -> None:
+    name = encoded.formulas.outcome
+    low, high = family.outcome_range
+    for sample in encoded.samples:
+        own = y[sample.at]
+        if bad := int(((own < low) | (own > high)).sum()):
+            raise DataError(
+                f"The outcome {name!r} is out of range in {counted(bad, 'row')} of the "
+                f"{sample.label}. For the {family.name} family it must be {family.outcome_rule}."
+            )
+        if own.min() == own.max():
+            raise DataError(
+                f"The outcome {name!r} is constant in the {sample.label}, so there is nothing to "
+                "regress. Check how the sample was selected."
+            )
+
+
+def _nuisance_designs(encoded: EncodedSamples, choices: ModelChoices) -> dict[str, NuisanceDesign]:
+    built: dict[NuisanceFormula, NuisanceDesign] = {}  # equal formulas share one matrix
+    designs = {}
+    roles = {role for m in choices.models if not m.cross_fitted for role in m.formulas()}
+    for role, side in encoded.formulas.sides.items():
+        if role in roles:
+            if side not in built:
+                built[side] = nuisance_design(encoded, side, role)
+            designs[role] = built[side]
+    return designs
+
+
+def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
+    """Build and check every design."""
+    outcome = encoded.matrix([encoded.outcome_column])
+    _check_outcome(encoded, outcome[0], choices.family)
+    design = encoded.design(encoded.formulas.terms)
+    for sample in encoded.samples:
+        if sample.counts.used <= len(design.columns):
+            raise DataError(
+                f"The {sample.label} has {counted(sample.counts.used, 'usable row')}, too few for "
+                f"{len(design.columns)} coefficients. Use more rows or fewer terms."
+            )
+    parts = factorise(encoded, choices, design)
+    imputed = parts.unmeasured.imputed
+
+    def arrays(sample: EncodedSample, **own: Array) -> Sample:
+        at = sample.at
+        rows = Rows.of(
+            outcome[:, at],
+            shared=parts.shared[:, at],
+            modifiers=parts.modifiers[:, at],
+            position=np.arange(at.start, at.stop),
+            **own,
+        )
+        return Sample(sample.name, rows, sample.sampling)
+
+    equations = EstimatingEquations(
+        arrays(encoded.source, **parts.unmeasured.columns),
+        arrays(encoded.target),
+        basis=parts.unmeasured.basis,
+        span=parts.span,
+        family=choices.family,
+        weighted=choices.ratio is not None,
+        imputed=choices.imputer is not None,
+        stage_sizes=tuple(stage.size for stage in imputed.stages),
+    )
+    designs = _nuisance_designs(encoded, choices)
+    if "imputation" in designs:
+        responses = len(imputed.continuous) + sum(size - 1 for size in equations.stage_sizes)
+        check_system(responses * len(designs["imputation"].names), "The imputation model")
+    check_source_rank(parts, design, equations.source.rows, all_columns=not equations.imputed)
+    prepared = PreparedModel(
+        encoded, choices, design, parts.shared_columns, parts.triangle, imputed, {}, equations
+    )
+    return prepared.with_designs(**designs)

@@ -1,0 +1,151 @@
+"""The used rows of every sample, under one encoding."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._core.sampling import Sampling
+from atrl._errors import DataError, listing
+from atrl._formula.designs import Column, Design, fill, lay_out
+from atrl._formula.encoding import Encoding
+from atrl._formula.factors import Data, Factor
+from atrl._formula.formulas import Formulas
+from atrl._formula.parsing import Namespace, Term
+from atrl._frames.counts import RowCounts
+from atrl._frames.frames import Frame
+from atrl._frames.labels import Name
+from atrl._frames.variables import Variable
+from atrl._moments.target_moments import TargetMoments
+
+
+@dataclass(frozen=True)
+class EncodedSample:
+    """Where one sample's used rows lie, and what became of its others."""
+
+    name: str  # samples of different names are independent
+    at: slice
+    sampling: Sampling
+    counts: RowCounts
+    frame: Frame  # all of it, for columns that the model does not use; empty for a summary
+    used: Array  # which of its rows
+
+    @property
+    def label(self) -> str:
+        """What messages call it."""
+        return self.frame.label
+
+    @property
+    def weights(self) -> Array:
+        """The sampling weights, which sum to one."""
+        return self.sampling.weights
+
+    def variable(self, name: Name, role: str = "which the model uses") -> Variable:
+        """Read any column of the frame, on the used rows."""
+        return self.frame.variable(name, role)[self.used]
+
+
+@dataclass(frozen=True)
+class EncodedSamples:
+    """Shared variables have each source's rows, then the target's; others the sources' only.
+
+    A summarised target has no rows here: `moments` stands in for it.
+    """
+
+    encoding: Encoding
+    data: dict[Name, Variable]
+    values: dict[str, Array]  # of each factor
+    sources: tuple[EncodedSample, ...]
+    target: EncodedSample
+    moments: TargetMoments | None
+    notes: tuple[str, ...]
+
+    @property
+    def formulas(self) -> Formulas:
+        """The model's formulas."""
+        return self.encoding.formulas
+
+    @property
+    def factors(self) -> dict[str, Factor]:
+        """Their factors."""
+        return self.formulas.factors
+
+    @property
+    def source(self) -> EncodedSample:
+        """The source, where there is just one."""
+        (source,) = self.sources
+        return source
+
+    @property
+    def samples(self) -> tuple[EncodedSample, ...]:
+        """The sources, and then the target."""
+        return *self.sources, self.target
+
+    @property
+    def n_source(self) -> int:
+        """The number of source rows."""
+        return self.target.at.start
+
+    @property
+    def in_source(self) -> slice:
+        """The source rows."""
+        return slice(0, self.n_source)
+
+    @property
+    def in_target(self) -> slice:
+        """The target's rows, or a summary's points."""
+        return self.target.at
+
+    @property
+    def outcome_column(self) -> Column:
+        """The outcome, as a column."""
+        outcome = self.formulas.outcome
+        return Column(outcome, ((outcome, 0),))
+
+    def design(self, terms: Sequence[Term]) -> Design:
+        """Lay out the columns of some terms."""
+        return lay_out(terms, self.factors, self.in_target.stop)
+
+    def matrix(self, columns: Sequence[Column], modifiers: bool = False) -> Array:
+        """Fill shared columns on the source's rows and then the target's."""
+        if self.moments is None:
+            return fill(columns, self.values, slice(0, self.in_target.stop))
+        points = self.moments.matrix(columns, self.factors, modifiers)
+        return np.hstack([fill(columns, self.values, self.in_source), points])
+
+    def with_formulas(self, formulas: Formulas) -> "EncodedSamples":
+        """Put in formulas over the same variables, and learn any factor that is new."""
+        new = [code for code in formulas.factors if code not in self.values]
+        formulas, values = learn(formulas, new, self.data, self.n_source)
+        encoding = replace(self.encoding, formulas=formulas)
+        return replace(self, encoding=encoding, values=self.values | values)
+
+    def with_terms(self, terms: Iterable[Term], caller: Namespace) -> "EncodedSamples":
+        """Add the factors of further terms in the model's own variables."""
+        formulas = self.formulas.with_factors(terms, [*self.data, *self.source.frame.names], caller)
+        if unused := [name for name in formulas.variables() if name not in self.data]:
+            raise DataError(
+                f"The model does not use {listing(unused)}. Add it to a nuisance formula, "
+                "and fit again."
+            )
+        return self.with_formulas(formulas)
+
+
+def learn(
+    formulas: Formulas, codes: Iterable[str], data: Data, n: int
+) -> tuple[Formulas, dict[str, Array]]:
+    """Learn shared factors from the pooled rows, and the others from the source's n."""
+    factors = dict(formulas.factors)
+    values = {}
+    for code in codes:
+        shared = formulas.is_shared(code)
+        own = {v: data[v] if shared else data[v][:n] for v in factors[code].variables}
+        where = "the source and target" if shared else "the source"
+        factor, result = factors[code].learn(own, where, n)
+        if not factor.is_bare:
+            factor.check_defined(result[..., :n], "the source")
+            factor.check_defined(result[..., n:], "the target")
+        factors[code] = factor
+        values[code] = result
+    return replace(formulas, factors=factors), values

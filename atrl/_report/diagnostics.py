@@ -1,0 +1,209 @@
+"""The tables and the four plots of the diagnostics. They are given aggregates, never rows."""
+
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, get_args
+
+import numpy as np
+import pandas as pd
+
+from atrl._core.arrays import Array
+from atrl._errors import AtrlError, DataError, check_choice
+from atrl._report.plots import (
+    COLOURS,
+    GREY,
+    MARKERS,
+    Axes,
+    Figure,
+    label_rows,
+    literal,
+    panels,
+    tidy,
+)
+from atrl._report.tables import Facts, Formats, Number, Summary, Table, fixed
+
+PlotKind = Literal["balance", "overlap", "weights", "residuals"]
+SHOWN = 12  # rows of the balance table in the summary and the plot
+
+
+class Histograms(NamedTuple):
+    """Each sample's share in bins of one quantity."""
+
+    label: str
+    edges: Array
+    shares: dict[str, Array]
+
+
+class Concentration(NamedTuple):
+    """The share of the weight that each share of the heaviest rows holds."""
+
+    rows: Array
+    held: Array
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What the diagnostics found of one transfer. None marks what needs the target's rows."""
+
+    rows: int
+    ess: float
+    weight_shares: pd.Series
+    concentration: Concentration
+    outside_range: pd.Series | None
+    histograms: Histograms | None
+    balance: pd.DataFrame
+    tests: pd.DataFrame
+    variance: pd.DataFrame
+    residuals: dict[str, pd.DataFrame]
+    cross_fitted: bool
+
+
+def _worst_balance(balance: pd.DataFrame) -> pd.DataFrame:
+    column = "before" if balance["after"].isna().all() else "after"
+    sizes = balance.assign(first=balance[column].abs().round(6), second=balance["before"].abs())
+    order = sizes.sort_values(["first", "second"], ascending=False).index
+    return balance.loc[order[:SHOWN]].dropna(axis=1, how="all")
+
+
+def _facts(found: Findings) -> Facts:
+    percent = fixed(".1%")
+    left = [
+        ("Source rows", Number(f"{found.rows:,}")),
+        ("Effective size", Number(f"{found.ess:,.0f}")),
+    ]
+    right = [
+        ("Largest row's weight", percent(found.weight_shares["largest"])),
+        ("Top 1% of rows' weight", percent(found.weight_shares["top 1%"])),
+    ]
+    outside = "not known without the target's rows"
+    if (shares := found.outside_range) is not None:
+        where = [f"{name} {share:.1%}" for name, share in shares.iloc[:-1].items() if share >= 5e-4]
+        outside = f"{shares.iloc[-1]:.1%} of the target" + f" ({', '.join(where)})" * bool(where)
+    return Facts(left, right, [("Outside source's range", outside)])
+
+
+def summary(found: Findings) -> Summary:
+    """Lay out the findings."""
+    worst = _worst_balance(found.balance).drop(columns="kind")
+    title = f"Balance: standardised differences, largest {len(worst)} of {len(found.balance)}"
+    blocks: list[Facts | Table] = [
+        _facts(found),
+        Table.of(worst.round(3) + 0.0, title, dict.fromkeys(worst, fixed(".3f"))),
+    ]
+    if len(found.tests):
+        formats: Formats = {
+            "worst term": str,
+            "t": fixed(".2f"),
+            "terms": fixed("d"),
+            "p-value": fixed(".3f"),
+        }
+        blocks.append(
+            Table.of(found.tests.set_axis(list(formats), axis=1), "Specification tests", formats)
+        )
+    split = found.variance[["source_share", "target_share"]].set_axis(["source", "target"], axis=1)
+    title = "Variance by sample: enlarge the one with more"
+    blocks.append(Table.of(split, title, dict.fromkeys(split, fixed(".1%"))))
+    notes = [
+        "A small p-value says that a nuisance model misses the named term. DR needs only "
+        "one of the ratio and the imputation model to be right.",
+        "These checks cannot show that invariance holds. See sensitivity(), backtest() "
+        "and validate().",
+    ]
+    if found.outside_range is None and "density ratio" in found.tests.index:
+        notes.append("Without the target's rows, the ratio's test rejects too often.")
+    if found.cross_fitted:
+        notes.append("Learners have no specification test: see the balance and the residual plot.")
+    return Summary("Diagnostics", blocks, notes)
+
+
+def plot(found: Findings, ax: Axes, kind: PlotKind | None) -> Figure:
+    """Draw one kind of plot, or all that the fit has."""
+    drawers = {"balance": balance, "overlap": overlap, "weights": weights, "residuals": residuals}
+    if found.histograms is None:
+        del drawers["overlap"]
+    if not found.residuals:
+        del drawers["residuals"]
+    if kind is not None:
+        check_choice("kind", kind, get_args(PlotKind))
+        if kind == "overlap" and kind not in drawers:
+            raise DataError(
+                "The overlap plot needs the target's rows, which a TargetSummary lacks."
+            )
+        if kind not in drawers:
+            raise AtrlError("IW has no imputation model, and so no residuals to plot.")
+        drawers = {kind: drawers[kind]}
+    axes = panels(ax, len(drawers))
+    for panel, draw in zip(axes, drawers.values(), strict=False):
+        draw(panel, found)
+    return axes[0].figure
+
+
+def balance(ax: Axes, found: Findings) -> None:
+    """Draw standardised differences, over the customary band of 0.1."""
+    table = _worst_balance(found.balance)
+    at = np.arange(len(table))
+    ax.axvspan(-0.1, 0.1, color="0.92")
+    ax.axvline(0, color=GREY, linewidth=0.8)
+    ax.plot(table["before"], at, "o", color=GREY, fillstyle="none", label="unweighted")
+    if "after" in table:
+        ax.plot(table["after"], at, "o", color=COLOURS[0], markersize=5, label="weighted")
+    label_rows(ax, [name if len(name) < 40 else f"{name[:36]}..." for name in table.index])
+    ax.legend(fontsize="small")
+    tidy(ax, "Balance: the worst terms", "Source less target, in standard deviations")
+
+
+def overlap(ax: Axes, found: Findings) -> None:
+    """Draw both samples' distributions."""
+    assert found.histograms is not None
+    label, edges, shares = found.histograms
+    ax.stairs(shares["source"], edges, fill=True, color="0.8", label="source")
+    ax.stairs(shares["target"], edges, color=COLOURS[1], linewidth=1.8, label="target")
+    if (weighted := shares.get("weighted source")) is not None:
+        ax.stairs(
+            weighted,
+            edges,
+            color=COLOURS[0],
+            linewidth=1.3,
+            linestyle="--",
+            label="weighted source",
+        )
+    ax.legend(frameon=False, fontsize="small")
+    tidy(ax, "Overlap", label, "Share of the sample")
+
+
+def weights(ax: Axes, found: Findings) -> None:
+    """Draw how much of the weight the heaviest rows hold."""
+    rows, held = found.concentration
+    ax.plot([0, 100], [0, 100], color=GREY, linewidth=0.8, label="equal weights")
+    ax.plot(100 * rows, 100 * held, color=COLOURS[0], label="this fit")
+    ax.legend(frameon=False, fontsize="small", loc="lower right")
+    tidy(
+        ax,
+        f"Weights: effective size {found.ess:,.0f}",
+        "Heaviest source rows (%)",
+        "Their share of the weight (%)",
+    )
+
+
+def residuals(ax: Axes, found: Findings) -> None:
+    """Draw mean residuals against fitted values."""
+    binned = found.residuals
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    marks = [
+        ax.errorbar(
+            table["percentile"] + 0.8 * (i - (len(binned) - 1) / 2),
+            table["mean"],
+            2 * table["error"],
+            fmt=MARKERS[i % len(MARKERS)],
+            color=COLOURS[i % len(COLOURS)],
+            markersize=4,
+            linewidth=1,
+        )
+        for i, table in enumerate(binned.values())
+    ]
+    ax.legend(marks, [*map(literal, binned)], fontsize="small")
+    tidy(
+        ax,
+        "Imputation residuals",
+        "Percentile of the fitted value",
+        "Standardised mean, with 2 SE",
+    )

@@ -1,0 +1,67 @@
+"""The table and the plot of a sensitivity analysis."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import pandas as pd
+
+from atrl._report import plots
+from atrl._report.plots import Axes, Figure
+from atrl._report.tables import Facts, Number, Summary, Table, number
+
+
+class Departure(NamedTuple):
+    """A departure from invariance, in words."""
+
+    shifted: str
+    along: str
+    variance_ratio: float
+
+
+def summary(departure: Departure, params: pd.DataFrame, bse: pd.DataFrame) -> Summary:
+    """Lay out the estimates at each delta, three coefficients to a table."""
+    names = plots.choose_terms(None, list(params))
+    facts = [("Shift", f"{departure.shifted} + delta * {departure.along}")]
+    if departure.variance_ratio != 1:
+        facts.append(("Variance ratio", f"{departure.variance_ratio:g}"))
+    blocks: list[Facts | Table] = [Facts(long=facts)]
+    for first in range(0, len(names), 3):
+        some = names[first : first + 3]
+        rows: list[list[str]] = []
+        for i, delta in enumerate(params.index):
+            pairs = zip(params[some].iloc[i], bse[some].iloc[i], strict=True)
+            cells = [Number(f"{number(b)} ({number(e)})") for b, e in pairs]
+            rows.append([Number(f"{round(delta, 12) + 0:.4g}"), *cells])
+        blocks.append(Table(["delta", *some], rows))
+    notes = [
+        "Sandwich standard errors in parentheses. tipping_point(name) finds where an "
+        "interval reaches zero, and backtest() suggests how large a delta is plausible."
+    ]
+    return Summary("Sensitivity to the Invariance Assumption", blocks, notes)
+
+
+def plot(
+    departure: Departure,
+    params: pd.DataFrame,
+    intervals: Mapping[str, pd.DataFrame],
+    alpha: float,
+    ax: Axes,
+) -> Figure:
+    """Draw the coefficients that have `intervals` against delta."""
+    axes = plots.panels(ax, len(intervals), height=3.0)
+    lines = []
+    for index, (name, unsorted) in enumerate(intervals.items()):
+        panel = axes[index % len(axes)]
+        colour = plots.COLOURS[0 if ax is None else index % len(plots.COLOURS)]
+        ends = unsorted.sort_index()
+        panel.fill_between(ends.index, ends[0], ends[1], color=colour, alpha=0.2, linewidth=0)
+        lines += panel.plot(params[name].sort_index(), ".-", color=colour)
+        panel.axhline(0, color=plots.GREY, linewidth=0.8)
+        panel.axvline(0, color=plots.GREY, linewidth=0.8, linestyle=":")
+        panel.locator_params(axis="x", nbins=5)
+        title = name if ax is None or len(intervals) == 1 else ""
+        level = f"Estimate and {100 * (1 - alpha):g}% interval" * plots.starts_row(axes, panel)
+        plots.tidy(panel, title, f"delta: {departure.shifted} per unit of {departure.along}", level)
+    if ax is not None and len(intervals) > 1:
+        ax.legend(lines, [*map(plots.literal, intervals)], frameon=False)
+    return axes[0].figure

@@ -1,0 +1,150 @@
+"""The parametric imputation models."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from atrl._core.rows import Sample
+from atrl._equations.terms import Nuisances
+from atrl._errors import AtrlError, EstimationError, listing
+from atrl._nuisance.imputer import ImputerFit, fit_imputer
+from atrl._nuisance.learned import FoldSplit
+from atrl._prepare.choices import ImputationModel, NuisanceFit, needs_rows
+from atrl._prepare.imputed import ImputedVariables
+from atrl._prepare.model import PreparedModel
+from atrl._specs.base import ImputerSpec
+
+
+@dataclass(frozen=True)
+class LinearImputer(ImputerSpec):
+    """Normal linear regression, the default for continuous unmeasured variables.
+
+    Categorical variables beside them get multinomial models with the same predictors. A
+    two-valued number is modelled linearly only if the formula names it on the left, or
+    if no unmeasured variable is continuous.
+
+    Parameters
+    ----------
+    formula : str, optional
+        Such as ``"hba1c ~ bmi + age"``, or the right-hand side alone. By default the
+        outcome and the regression's shared terms.
+    variance : str, optional
+        Terms of a log-linear model for each residual variance, such as ``"bmi + age"``.
+        By default the variance is constant.
+    """
+
+    formula: str | None = None
+    variance: str | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.variance, str | None):
+            raise AtrlError('variance must be a formula, such as "y + z".')
+
+    def _model(self) -> ImputationModel:
+        return _Linear(self.formula, self.variance or None)
+
+
+@dataclass(frozen=True)
+class CategoricalImputer(ImputerSpec):
+    """Logistic or multinomial regression, the default for categorical variables.
+
+    Continuous variables beside them get a linear model with the same predictors and the
+    categories. A number with few values, such as an allele count, is modelled by its
+    levels if the formula names it on the left, or if no other variable is categorical.
+
+    Parameters
+    ----------
+    formula : str, optional
+        Such as ``"smoker ~ bmi + age"``, or the right-hand side alone. By default the
+        outcome and the regression's shared terms.
+    """
+
+    formula: str | None = None
+
+    def _model(self) -> ImputationModel:
+        return _Categorical(self.formula)
+
+
+def try_imputer(imputed: ImputedVariables, sample: Sample) -> ImputerFit:
+    """Fit the parametric model to a sample that has x. It may not have converged."""
+    sizes = [stage.size for stage in imputed.stages]
+    with np.errstate(all="ignore"):
+        return fit_imputer(sample.rows, sizes, sample.weights[None])
+
+
+def fitted_imputer(imputed: ImputedVariables, sample: Sample, where: str) -> ImputerFit:
+    """Do the same, refusing a model that has no maximum likelihood fit."""
+    imputer = try_imputer(imputed, sample)
+    for stage, params in zip(imputed.stages, imputer.stages, strict=True):
+        if not np.isfinite(params).all():
+            raise EstimationError(
+                f"The imputation model for {stage.label!r} does not converge in {where}: its "
+                "predictors separate a level from the rest. Merge rare levels, or use fewer "
+                "terms in imputation=."
+            )
+    if not imputer.converged:
+        names = listing(quantity.label for quantity in imputed.continuous)
+        raise EstimationError(
+            f"The imputation model for {names} cannot be fitted in {where}: its predictors "
+            "are collinear there or leave no residual variance, overall or in part of a "
+            "variance model. Use fewer terms; a variable that can be computed from shared "
+            "ones needs no borrowing."
+        )
+    return imputer
+
+
+def submodels(imputed: ImputedVariables) -> dict[str, str]:
+    """Give the kind of each model in the chain, by what it is a model of."""
+    kinds = {s.label: "logistic" if s.size == 2 else "multinomial" for s in imputed.stages}
+    if imputed.continuous:
+        kinds[" + ".join(quantity.label for quantity in imputed.continuous)] = "linear"
+    return kinds
+
+
+@dataclass(frozen=True)
+class Parametric(ImputationModel):
+    """What a plain formula means: each variable gets the model of its own kind."""
+
+    formula: str | None
+    variance: str | None = None
+    remark = ""
+
+    def formulas(self) -> dict[str, str | None]:
+        """Give the formulas of the mean and of any variance model."""
+        return {"imputation": self.formula} | ({"variance": self.variance} if self.variance else {})
+
+    def check_summarisable(self) -> None:
+        """Refuse a variance model, which is not quadratic in the target's columns."""
+        if self.variance:
+            raise needs_rows("A variance model", "Leave out variance=")
+
+    def fit(self, prepared: PreparedModel, folds: FoldSplit | None) -> NuisanceFit:
+        """Fit by maximum likelihood."""
+        where = f"the {prepared.encoded.source.label}"
+        imputer = fitted_imputer(prepared.imputed, prepared.source, where)
+        return NuisanceFit(Nuisances(law=imputer, imputer=imputer))
+
+    def describe(self, prepared: PreparedModel) -> dict[str, str]:
+        """Give a formula for each model in the chain."""
+        sides = prepared.formulas.sides
+        predictors = sides["imputation"].text
+        texts = []
+        for label, kind in submodels(prepared.imputed).items():
+            texts.append(f"{label} ~ {predictors}  ({kind}{self.remark})")
+            predictors += f" + {label}"
+        lines = {"Imputation": "; ".join(texts)}
+        if "variance" in sides and prepared.imputed.continuous:
+            lines["Variance"] = f"{sides['variance'].text}  (log-linear)"
+        return lines
+
+
+class _Linear(Parametric):
+    wants_levels = False
+
+
+class _Categorical(Parametric):
+    wants_levels = True
+
+    def check_summarisable(self) -> None:
+        raise needs_rows("CategoricalImputer", "Use LinearImputer with fixed terms")

@@ -1,0 +1,171 @@
+"""Both file formats. The samples in frozen/ must open in every release: never remake them."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import atrl
+from atrl._core import storage
+from tests.samples import BINOMIAL, SURVEY, assert_same, samples
+
+FROZEN = Path(__file__).parents[1] / "frozen"
+READERS = {"results_v1.json": atrl.load, "target_summary_v1.json": atrl.TargetSummary.load}
+DATA = pd.read_csv(Path(__file__).parents[1] / "reference" / "survey.csv")
+
+
+@pytest.mark.parametrize("options", [{}, {"cov_type": "bootstrap", "n_boot": 30, "rng": 0}])
+def test_a_loaded_result_is_the_same(estimator, options, tmp_path):
+    source, target = (f.set_axis(f.index + 7_700_000) for f in samples(outcome="binary"))
+    fit = estimator.from_formula(
+        "y ~ x * g + c", source, target, family=BINOMIAL, source_design=SURVEY
+    ).fit(**options)
+    fit.save(tmp_path / "fit.json")
+    loaded = atrl.load(str(tmp_path / "fit.json"))
+    for view in (
+        lambda r: r.summary(eform=True).as_text(),
+        lambda r: r.summary_frame(0.1).to_dict(),
+        lambda r: r.cov_params().to_dict(),
+        lambda r: r.wald_test_terms().table.to_dict(),
+        lambda r: str(r.t_test("x = x:g[T.b]")),
+        lambda r: [
+            t is None or t.to_csv()
+            for t in (r.boot_params, r.imputation_params, r.density_ratio_params)
+        ],
+    ):
+        assert view(loaded) == view(fit)
+    loaded.save(tmp_path / "again.json")
+    text = (tmp_path / "fit.json").read_text()
+    assert (tmp_path / "again.json").read_text() == text
+    assert len(text) < 15_000 and " 77000" not in text
+    for attempt in (
+        lambda: loaded.weights,
+        loaded.diagnostics,
+        lambda: loaded.predict(source),
+        lambda: loaded.sensitivity([0]),
+        lambda: loaded.backtest("site"),
+        lambda: loaded.validate(source),
+    ):
+        with pytest.raises(atrl.DataError, match="saved result does not hold"):
+            attempt()
+
+
+def test_version_1_results_open():
+    loaded = atrl.load(FROZEN / "results_v1.json")
+    fit = atrl.DR.from_formula(
+        "y ~ x * g + z", DATA[::2], DATA[1::2].drop(columns="x"), target_design=SURVEY
+    ).fit()
+    pd.testing.assert_series_equal(loaded.params, fit.params)
+    pd.testing.assert_frame_equal(loaded.imputation_params, fit.imputation_params)
+    pd.testing.assert_series_equal(loaded.density_ratio_params, fit.density_ratio_params)
+    assert (len(loaded.boot_params), loaded.df_resid, loaded.nobs) == (
+        20,
+        fit.df_resid,
+        fit.nobs,
+    )
+    np.testing.assert_allclose(loaded.bse, loaded.boot_params.std())
+    assert list(loaded.wald_test_terms().df_constraints) == [1, 2, 1, 2, 1]
+    assert "weights=w, strata=stratum, psu=psu" in str(loaded.summary())
+
+
+def test_version_1_target_summary_opens():
+    summary, formula = (
+        atrl.TargetSummary.load(FROZEN / "target_summary_v1.json"),
+        "y ~ x * z + g + I(z > cut)",
+    )
+    cut = 0.5  # noqa: F841
+    expected = atrl.DR.from_formula(
+        formula, DATA[::2], DATA[1::2].drop(columns="x"), target_design=SURVEY
+    ).fit()
+    assert_same(atrl.DR.from_formula(formula, DATA[::2], summary).fit(), expected, 1e-8)
+
+
+@pytest.fixture(params=READERS)
+def sample(request, tmp_path):
+    """Give a frozen file's document, and a function that loads other text in its place."""
+
+    def load(text):
+        (tmp_path / "file.json").write_bytes(text.encode() if isinstance(text, str) else text)
+        return READERS[request.param](tmp_path / "file.json")
+
+    return json.loads((FROZEN / request.param).read_text()), load
+
+
+def signed(document):
+    return json.dumps(document | {"sha256": storage.checksum(document["content"])})
+
+
+def test_reformatting_does_no_harm(sample):
+    document, load = sample
+    text = json.dumps(document, indent=4, sort_keys=True).replace("\n", "\r\n")
+    expected = str(load(json.dumps(document)).summary())
+    for encoding in ("utf-8-sig", "utf-16"):
+        assert str(load(text.encode(encoding)).summary()) == expected
+
+
+def test_damaged_files(sample, monkeypatch):
+    document, load = sample
+    text = json.dumps(document)
+    other = ({*storage.READERS} - {document["format"]}).pop()
+    for damaged, message in [
+        (text[: len(text) // 2], "truncated"),
+        ("", "truncated"),
+        (b"\x80\x04pickle", "not JSON"),
+        ("[" * 100_000, "not JSON"),
+        ("[1]", "not a file that atrl saved"),
+        (json.dumps(document | {"version": 2}), "version 2.*Upgrade"),
+        (json.dumps(document | {"version": "1"}), "inconsistent"),
+        (json.dumps(document | {"format": other}), "Open it with"),
+        (text.replace('"used": 2', '"used": 3'), "checksum"),
+    ]:
+        with pytest.raises(atrl.DataError, match=message):
+            load(damaged)
+    monkeypatch.setattr(storage, "MAX_BYTES", len(text) - 1)
+    with pytest.raises(atrl.DataError, match="is over"):
+        load(text)
+
+
+def places(value, path=()):
+    yield path
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(min(len(value), 1)):
+            yield from places(value[key], (*path, key))
+
+
+@pytest.mark.parametrize("junk", [None, "text", -1, 1e300, float("nan"), [], [[1], [2, 3]], {}])
+def test_a_wrong_field_is_refused_or_harmless(sample, junk):
+    document, load = sample
+    refused = 0
+    for *path, last in list(places(document["content"]))[1:]:
+        changed = json.loads(json.dumps(document))
+        part = changed["content"]
+        for key in path:
+            part = part[key]
+        part[last] = junk
+        try:
+            assert str(load(signed(changed)).summary())
+        except atrl.DataError:
+            refused += 1
+    assert refused > 20
+
+
+def test_nothing_in_a_file_is_evaluated(sample, tmp_path):
+    document, load = sample
+    code = f"y ~ open({str(tmp_path / 'touched')!r}, 'w')"
+    document["content"]["formula"] = code
+    assert "open(" in str(load(signed(document)).summary())
+    assert not (tmp_path / "touched").exists()
+
+
+@pytest.mark.parametrize("name", READERS)
+def test_writes_are_atomic(name, tmp_path, monkeypatch):
+    def disk_full(descriptor):
+        raise OSError("No space left on device")
+
+    (tmp_path / "file.json").write_text("earlier")
+    monkeypatch.setattr("os.fsync", disk_full)
+    with pytest.raises(OSError, match="No space"):
+        READERS[name](FROZEN / name).save(tmp_path / "file.json")
+    assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("file.json", "earlier")]
