@@ -1,20 +1,22 @@
 """Versioned JSON files: atomic to write, and read as plain data that is then checked."""
 
-import hashlib
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.checksums import LostSignsError, checksum, verified
 from atrl._errors import DataError
 
 MAX_BYTES = 64 * 2**20
-VERSION = 1
+VERSION = 2
 READERS = {"atrl.results": "atrl.load", "atrl.target_summary": "atrl.TargetSummary.load"}
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
@@ -22,11 +24,6 @@ PathLike = str | os.PathLike[str]
 
 class InconsistentError(Exception):
     """A field is not what the format says. The argument names the field."""
-
-
-def checksum(content: Any) -> str:
-    """Hash parsed content, so that line endings and indentation do not matter."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
 
 def _laid_out(value: Any, indent: str = "") -> str:
@@ -41,42 +38,70 @@ def _laid_out(value: Any, indent: str = "") -> str:
     return json.dumps(value, allow_nan=False)
 
 
+def _copy_access(old: Path, new: Path) -> bool:
+    """Give a new file an old one's owner, group and permissions, if that is allowed."""
+    wanted = old.stat()
+    found = new.stat()
+    if (found.st_uid, found.st_gid) != (wanted.st_uid, wanted.st_gid):
+        try:
+            os.chown(new, wanted.st_uid, wanted.st_gid)
+        except OSError:
+            return False
+    with suppress(AttributeError, OSError):  # an access list inherited from the folder
+        os.removexattr(new, "system.posix_acl_access")
+    shutil.copystat(old, new)
+    return True
+
+
+def _replace(final: Path, data: bytes) -> None:
+    """Put a complete file in place, which no one can read who could not read the old one."""
+    exists = final.exists()
+    mode = 0o600 if exists else 0o666
+    temporary = final.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
+            alike = not exists or _copy_access(final, temporary)
+            file.write(data)
+            file.flush()
+            os.fsync(file.fileno())
+        if alike:
+            os.replace(temporary, final)
+        else:  # only writing in place keeps another's ownership; the disk has shown it has room
+            temporary.unlink()
+            final.write_bytes(data)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
 def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     """Write a file whole, or leave what was there."""
-    document = {"format": kind, "version": VERSION, "sha256": checksum(content)}
+    document = {"format": kind, "version": VERSION, "sha256": checksum(content, VERSION)}
     text = _laid_out(document | {"content": content}) + "\n"
     if len(text) > MAX_BYTES:
         raise DataError(
             f"The file would pass the limit of {MAX_BYTES >> 20} MiB. Use fewer terms or "
             "bootstrap replicates."
         )
-    final = Path(path).resolve()
+    given = Path(path).expanduser()
+    if given.exists() and not given.is_file():  # a pipe or a device is written to, not replaced
+        given.write_bytes(text.encode())
+        return
+    final = given.resolve()
     if not final.parent.is_dir():
         raise FileNotFoundError(f"Cannot save in {str(final.parent)!r}: there is no such folder.")
-    temporary = final.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with open(temporary, "x", encoding="utf-8", newline="\n") as file:
-            file.write(text)
-            file.flush()
-            os.fsync(file.fileno())
-        if final.is_file():
-            temporary.chmod(final.stat().st_mode)
-        os.replace(temporary, final)
-    finally:
-        temporary.unlink(missing_ok=True)
+    _replace(final, text.encode())
 
 
 def read(path: PathLike, kind: str, build: Callable[["Fields"], T]) -> T:
     """Read a file of one kind, and build an object from its checked fields."""
     name = repr(Path(path).name)
     again = "Copy it again, or have it saved anew."
-    with open(path, "rb") as file:
+    with open(Path(path).expanduser(), "rb") as file:
         raw = file.read(MAX_BYTES + 1)
     if len(raw) > MAX_BYTES:
         raise DataError(f"{name} is over {MAX_BYTES >> 20} MiB, so atrl did not write it.")
     try:
-        document = json.loads(raw)
-        digest = checksum(document.get("content") if isinstance(document, dict) else None)
+        document = json.loads(raw, parse_int=lambda text: -0.0 if text == "-0" else int(text))
     except (ValueError, RecursionError):
         raise DataError(f"{name} is truncated or is not JSON. {again}") from None
     found = document.get("format") if isinstance(document, dict) else None
@@ -91,10 +116,18 @@ def read(path: PathLike, kind: str, build: Callable[["Fields"], T]) -> T:
             f"(up to {VERSION}). Upgrade atrl."
         )
     try:
-        version = Fields(document).count("version", least=1)
-        if document.get("sha256") != digest:
+        envelope = Fields(document)
+        version = envelope.count("version", least=1)
+        content = verified(envelope.get("content", dict), envelope.get("sha256", str), version)
+        if content is None:
             raise InconsistentError("its checksum")
-        return build(Fields(document, version).part("content"))
+        return build(Fields(content, version))
+    except LostSignsError:
+        raise DataError(
+            f"{name} does not match its checksum. It was edited, or a program wrote its -0.0 as "
+            "0, which format version 1 cannot tell from an edit. Load the original file; saved "
+            "again, it can pass through any program."
+        ) from None
     except InconsistentError as error:
         raise DataError(
             f"{name} is inconsistent ({error}): it was damaged or edited. {again}"

@@ -17,8 +17,9 @@ from typing import Any
 import numpy as np
 
 from atrl._core.arrays import Array, pair_products, pairs
+from atrl._core.checksums import checksum
 from atrl._core.sampling import MomentSampling
-from atrl._core.storage import Fields, checksum
+from atrl._core.storage import Fields
 from atrl._errors import DataError, listing
 from atrl._formula.designs import Column
 from atrl._formula.factors import Factor
@@ -85,7 +86,7 @@ def constants(factor: Factor) -> str:
                 value = held.value
                 plain = isinstance(value, str | list | tuple | dict)
                 found[name] = repr(value) if plain else type(value).__name__
-    return checksum(found)[:16] if found else ""
+    return checksum(found, 1)[:16] if found else ""
 
 
 @dataclass(frozen=True)

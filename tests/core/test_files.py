@@ -1,6 +1,10 @@
 """Both file formats. The samples in frozen/ must open in every release: never remake them."""
 
 import json
+import os
+import shutil
+import stat
+import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +13,7 @@ import pytest
 
 import atrl
 from atrl._core import storage
+from atrl._core.checksums import checksum
 from tests.samples import BINOMIAL, SURVEY, assert_same, samples
 
 FROZEN = Path(__file__).parents[1] / "frozen"
@@ -94,7 +99,7 @@ def sample(request, tmp_path):
 
 
 def signed(document):
-    return json.dumps(document | {"sha256": storage.checksum(document["content"])})
+    return json.dumps(document | {"sha256": checksum(document["content"], document["version"])})
 
 
 def test_reformatting_does_no_harm(sample):
@@ -115,7 +120,7 @@ def test_damaged_files(sample, monkeypatch):
         (b"\x80\x04pickle", "not JSON"),
         ("[" * 100_000, "not JSON"),
         ("[1]", "not a file that atrl saved"),
-        (json.dumps(document | {"version": 2}), "version 2.*Upgrade"),
+        (json.dumps(document | {"version": 3}), "version 3.*Upgrade"),
         (json.dumps(document | {"version": "1"}), "inconsistent"),
         (json.dumps(document | {"format": other}), "Open it with"),
         (text.replace('"used": 2', '"used": 3'), "checksum"),
@@ -169,3 +174,117 @@ def test_writes_are_atomic(name, tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         READERS[name](FROZEN / name).save(tmp_path / "file.json")
     assert [(p.name, p.read_text()) for p in tmp_path.iterdir()] == [("file.json", "earlier")]
+
+
+def as_javascript(text):
+    """Write whole numbers without a point, and so -0.0 as 0."""
+    return json.dumps(
+        json.loads(text, parse_float=lambda t: int(float(t)) if float(t) % 1 == 0 else float(t))
+    )
+
+
+def through(program, text):
+    if program == "python":
+        return as_javascript(text)
+    if not shutil.which(program):
+        pytest.skip(f"needs {program}")
+    script = "console.log(JSON.stringify(JSON.parse(require('fs').readFileSync(0, 'utf8'))))"
+    command = {"jq": ["jq", "-S", "."], "node": ["node", "-e", script]}[program]
+    return subprocess.run(command, input=text, text=True, capture_output=True, check=True).stdout
+
+
+@pytest.mark.parametrize("program", ["python", "jq", "node"])
+@pytest.mark.parametrize("saved_again", [False, True])
+def test_other_programs_may_respell_numbers(sample, program, saved_again, tmp_path):
+    document, load = sample
+    original = load(json.dumps(document))
+    original.save(tmp_path / "again.json")
+    text = (tmp_path / "again.json").read_text() if saved_again else json.dumps(document)
+    assert str(load(through(program, text)).summary()) == str(original.summary())
+    with pytest.raises(atrl.DataError, match="checksum"):
+        load(through(program, text.replace('"used": 2', '"used": 3')))
+
+
+def version_1_summary(formula, path):
+    target = DATA[1::2].drop(columns="x").assign(k=np.arange(250) % 2, f=np.arange(250) % 3 * 1.0)
+    atrl.TargetSummary.from_formula(formula, target, unmeasured="x").save(path)
+    document = json.loads(path.read_text()) | {"version": 1}
+    document["content"].setdefault("constants", {})
+    return document
+
+
+def test_version_1_levels_are_found_again_as_integers_or_floats(tmp_path):
+    path = tmp_path / "file.json"
+    path.write_text(signed(version_1_summary("y ~ x + C(k) + C(f)", path)))
+    expected = str(atrl.TargetSummary.load(path).summary())
+    path.write_text(as_javascript(path.read_text()))
+    assert str(atrl.TargetSummary.load(path).summary()) == expected
+
+
+def test_version_1_with_too_many_lost_signs_says_so(tmp_path):
+    path = tmp_path / "file.json"
+    document = version_1_summary("y ~ x + z + g * C(f)", path)
+    document["content"]["shared"]["loadings"][0][-1] = -0.0
+    path.write_text(as_javascript(signed(document)))
+    with pytest.raises(atrl.DataError, match=r"wrote its -0\.0 as 0"):
+        atrl.TargetSummary.load(path)
+    path.write_text(signed(document))
+    atrl.TargetSummary.load(path).save(path)
+    path.write_text(as_javascript(path.read_text()))
+    assert atrl.TargetSummary.load(path).nobs == 250
+
+
+@pytest.fixture
+def results():
+    return atrl.load(FROZEN / "results_v1.json")
+
+
+def test_a_tilde_is_the_home_folder(results, tmp_path, monkeypatch):
+    for name in ("HOME", "USERPROFILE"):
+        monkeypatch.setenv(name, str(tmp_path))
+    results.save("~/fit.json")
+    assert (tmp_path / "fit.json").exists()
+    assert atrl.load("~/fit.json").params.equals(results.params)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX files")
+class TestWhatWasThere:
+    @pytest.mark.parametrize("mode", [0o600, 0o640, 0o664])
+    def test_permissions_hold_throughout(self, results, mode, tmp_path, monkeypatch):
+        path = tmp_path / "fit.json"
+        path.touch()
+        path.chmod(mode)
+        seen = []
+        monkeypatch.setattr("os.fsync", lambda file: seen.append(os.fstat(file).st_mode))
+        results.save(path)
+        assert [*map(stat.S_IMODE, [*seen, path.stat().st_mode])] == [mode, mode]
+
+    @pytest.mark.parametrize("may_chown", [True, False])
+    def test_the_group_is_kept(self, results, may_chown, tmp_path, monkeypatch):
+        def refuse(*arguments):
+            raise PermissionError
+
+        groups = {2345} if os.geteuid() == 0 else {*os.getgroups()} - {os.getegid()}
+        if not groups:
+            pytest.skip("needs a second group")
+        path = tmp_path / "fit.json"
+        path.touch()
+        os.chown(path, -1, min(groups))
+        if not may_chown:
+            monkeypatch.setattr("os.chown", refuse)
+        results.save(path)
+        assert path.stat().st_gid == min(groups)
+        assert atrl.load(path).params.equals(results.params)
+        assert list(tmp_path.iterdir()) == [path]
+
+    def test_a_pipe_is_written_to(self, results, tmp_path):
+        os.mkfifo(tmp_path / "pipe")
+        with open(os.open(tmp_path / "pipe", os.O_RDONLY | os.O_NONBLOCK)) as reader:
+            results.save(tmp_path / "pipe")
+            assert json.load(reader)["format"] == "atrl.results"
+        assert (tmp_path / "pipe").is_fifo()
+
+    def test_a_link_is_followed(self, results, tmp_path):
+        (tmp_path / "link").symlink_to(tmp_path / "fit.json")
+        results.save(tmp_path / "link")
+        assert (tmp_path / "link").is_symlink() and (tmp_path / "fit.json").is_file()
