@@ -3,14 +3,15 @@
 import math
 import re
 import unicodedata
-from collections.abc import Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any
 
-from atrl._errors import DataError, listing
+from atrl._errors import DataError, counted, listing
 
 Name = Hashable  # of a column
 MAX_TEXT_LEVELS = 100  # without C(); more is nearly always an id, a date or a number
 MAX_NAMED_LEVELS = 30  # past this, a level may be a participant's id
+MIN_HOLDERS = 5  # a value that fewer people hold is never printed
 _NUMBER = re.compile(
     r"""['"=(\s]*[<>\u2264\u2265~]?=?\s*[-+\u2212]?[$\u20ac\u00a3]?\s*"""
     r"""[.,]?\d[\d.,'\u2019\s]*([eE][-+]?\d+)?\s*[-%$\u20ac\u00a3")]*\s*"""
@@ -18,42 +19,70 @@ _NUMBER = re.compile(
 _UNIT = re.compile(r"(?<=\d)\s*([^\W\d_][\w/]*)\s*$")
 _CODE = re.compile(r"-?\d+")
 _PLACEHOLDER = re.compile(r"\s*(\.[A-Za-z_]?)?\s*")  # blank, or SAS's and Stata's . and .a
-_MISSING_WORDS = {"-", "--", "?", "na", "n/a", "nan", "null", "#n/a"}
+_MISSING_WORDS = {"-", "--", "?", "na", "n/a", "nan", "null", "#n/a", "<na>"}
 
 
-def _trimmed(text: str) -> str:
+def trimmed(text: str) -> str:
+    """Give text without its stray spaces, in one Unicode form."""
     text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(text.split())
 
 
-def _folded(text: str) -> str:
-    return _trimmed(text).casefold()
+def folded(text: str) -> str:
+    """Give trimmed text without its case."""
+    return trimmed(text).casefold()
+
+
+def is_blank(value: object) -> bool:
+    """Tell whether this is blank text, or SAS's or Stata's dot."""
+    if isinstance(value, bytes):
+        value = value.decode("latin-1")
+    return isinstance(value, str) and bool(_PLACEHOLDER.fullmatch(value))
+
+
+def means_missing(value: object) -> bool:
+    """Tell whether this is text that usually stands for a missing value."""
+    return is_blank(value) or (isinstance(value, str) and folded(value) in _MISSING_WORDS)
 
 
 def similar_names(name: Name, names: Iterable[Name]) -> list[Any]:
     """Find column names that differ only in case, punctuation or a merge's suffix."""
 
     def key(text: Any) -> str:
-        return re.sub(r"[\W_]", "", _folded(str(text)))
+        return re.sub(r"[\W_]", "", folded(str(text)))
 
     keys = [key(name), key(name) + "x", key(name) + "y"]
     alike = (other for other in names if other != name and key(other) in keys)
     return [other for other in alike if key(other) == keys[0] or str(other)[-2:] in ("_x", "_y")]
 
 
-def name_levels(levels: Sequence[Any], among: int, rows: float = math.inf) -> str:
-    """Name levels in a message, unless the variable has so many that they may be ids."""
-    if among > min(MAX_NAMED_LEVELS, rows / 2):
+def name_levels(
+    levels: Sequence[Any],
+    among: int,
+    rows: float = math.inf,
+    counts: Iterable[int] | None = None,
+) -> str:
+    """Name levels in a message, except those that may give a participant away.
+
+    The variable has `among` levels on `rows` rows, and `counts` people hold each of `levels`.
+    """
+    named = list(levels) if counts is None else widely_held(levels, counts)
+    if not named or among > min(MAX_NAMED_LEVELS, rows / 2):
         return f"{len(levels)} of its {among} levels"
-    return f"the level{'s' * (len(levels) > 1)} {listing(levels)}"
+    rare = len(levels) - len(named)
+    others = f" and {counted(rare, 'rare level')}" if rare else ""
+    return f"the level{'s' * (len(named) > 1)} {listing(named)}{others}"
+
+
+def widely_held(levels: Iterable[Any], counts: Iterable[int]) -> list[Any]:
+    """Keep the levels that enough people hold for them to be printed."""
+    return [level for level, count in zip(levels, counts, strict=True) if count >= MIN_HOLDERS]
 
 
 def why_text(levels: Iterable[Any]) -> str:
     """Say what kept numbers from being read as numbers, without quoting anyone's value."""
-    causes = {
-        "a code for missing, such as '.' (use na_values= in read_csv)": lambda v: (
-            _PLACEHOLDER.fullmatch(v) or _folded(v) in _MISSING_WORDS
-        ),
+    causes: dict[str, Callable[[str], object]] = {
+        "a code for missing, such as '.' (use na_values= in read_csv)": means_missing,
         "commas in numbers (use decimal=',' or thousands=',')": lambda v: re.search(r"\d,\d", v),
         "limits written with '<' or '>' (choose a value for them)": lambda v: re.match(
             r"\s*[<>\u2264\u2265]", v
@@ -68,7 +97,7 @@ def why_text(levels: Iterable[Any]) -> str:
 def holds_numbers(levels: Sequence[Any]) -> bool:
     """Tell numbers read as text from labels such as '1', '2' and '3+'."""
     texts = [level for level in levels[:1000] if isinstance(level, str)]
-    blank = [v for v in texts if _PLACEHOLDER.fullmatch(v) or _folded(v) in _MISSING_WORDS]
+    blank = [v for v in texts if means_missing(v)]
     units = {match[1] for v in texts if (match := _UNIT.search(v))}
     bare = [_UNIT.sub("", v) for v in texts] if len(units) == 1 else texts
     numbers = [v for v in bare if _NUMBER.fullmatch(v)]
@@ -103,7 +132,7 @@ def check_labels(name: str, levels: Sequence[Any], where: str, declared: bool) -
                 "Replace it with NaN, or with a label if it is a category."
             )
         # Case tells genotypes such as 'AA' and 'Aa' apart.
-        key = _trimmed(level) if declared or len(level) <= 2 else _folded(level)
+        key = trimmed(level) if declared or len(level) <= 2 else folded(level)
         if seen.setdefault(key, level) != level:
             raise _spelling_error(name, where, [seen[key], level], len(levels))
 
@@ -112,10 +141,10 @@ def check_spellings(
     name: Name, source: Collection[Any], target: Collection[Any], label: str = "target"
 ) -> None:
     """Refuse a level of the target that the source spells another way."""
-    known = {_folded(level): level for level in source if isinstance(level, str)}
+    known = {folded(level): level for level in source if isinstance(level, str)}
     for level in target:
-        if isinstance(level, str) and level not in source and _folded(level) in known:
-            pair = [known[_folded(level)], level]
+        if isinstance(level, str) and level not in source and folded(level) in known:
+            pair = [known[folded(level)], level]
             raise _spelling_error(name, f"the source and the {label}", pair, len(source))
 
 

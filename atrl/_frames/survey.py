@@ -11,9 +11,15 @@ from atrl._core.arrays import Array
 from atrl._core.sampling import LonelyPSU, Sampling, SamplingUnits
 from atrl._errors import AtrlError, DataError, check_choice, counted, listing
 from atrl._frames.frames import Frame
+from atrl._frames.groups import check_groups, read_groups
+from atrl._frames.labels import widely_held
 
 LONELY = get_args(LonelyPSU)
 COLUMNS = ("weights", "strata", "psu", "domain")
+_FROM_LABELS = {
+    "weights": "Convert it with pd.to_numeric, which will point to what is in the way.",
+    "domain": 'Make it a boolean column, as with data["adult"] == "Yes".',
+}
 
 
 @dataclass(frozen=True)
@@ -68,20 +74,35 @@ def describe(design: SurveyDesign | None) -> str | None:
     return ", ".join(parts) or "simple random sample"
 
 
-def check_strata(sizes: Array, names: Sequence[Any], lonely: LonelyPSU, label: str) -> None:
-    """Refuse strata whose variance cannot be estimated."""
+def check_strata(
+    sizes: Array,
+    names: Sequence[Any],
+    lonely: LonelyPSU,
+    label: str,
+    rows: Array | None = None,
+) -> None:
+    """Refuse strata whose variance cannot be estimated.
+
+    A stratum is named only if `rows`, the number in each, shows that it is no one person's.
+    """
     alone = sizes == 1
+    if not alone.any():
+        return
+    counts = alone * (0 if rows is None else rows)
+    named = [name for name in widely_held(names, counts) if name is not None]
     if alone.all():
         where = "in every stratum" if len(sizes) > 1 else "in all"
-        which = f" ({listing(names)})" if len(sizes) == 1 and names[0] is not None else ""
+        which = f" ({listing(named)})" if len(sizes) == 1 and named else ""
         raise DataError(
             f"The {label} has a single PSU {where}{which}, so no variance can be estimated. "
             "Check strata= and psu= in its SurveyDesign."
         )
-    if alone.any() and lonely == "fail":
-        named = listing(name for name, one in zip(names, alone, strict=True) if one)
+    if lonely == "fail":
+        places = [f"stratum {listing(named)}"] if named else []
+        if unnamed := int(alone.sum()) - len(named):
+            places.append(f"{unnamed:,} {'more' if named else 'of its strata'}")
         raise DataError(
-            f"The {label} has only one PSU in stratum {named}. If you subset the frame, "
+            f"The {label} has only one PSU in {' and '.join(places)}. If you subset the frame, "
             "pass all of it and use domain= instead. Otherwise merge strata, or set "
             f"lonely_psu to one of {listing(LONELY[1:])} in its SurveyDesign."
         )
@@ -106,6 +127,7 @@ class DesignColumns:
         self.frame = frame
         self.weights: Array | None = None
         self.eligible = np.ones(len(frame), dtype=bool)
+        self._labels: dict[str, tuple[Array, list[Any]]] = {}
         if design is None:
             return
         if design.weights is not None:
@@ -135,7 +157,12 @@ class DesignColumns:
 
     def _numbers(self, role: str, valid: Callable[[Array], Array], *why: str) -> Array:
         variable = self.frame.variable(getattr(self.design, role), f"named as {role}")
-        good = valid(variable.values) & (variable.levels is None)
+        if variable.levels is not None:
+            raise DataError(
+                f"The {role} column {getattr(self.design, role)!r} of the {self.frame.label} "
+                f"holds labels. {_FROM_LABELS[role]}"
+            )
+        good = valid(variable.values)
         if not good.all():
             raise self._error(role, int((~good).sum()), *why)
         return variable.values
@@ -145,11 +172,16 @@ class DesignColumns:
         name = getattr(self.design, role, None)
         if name is None:
             return np.zeros(len(self.frame), dtype=int), [None]
-        codes, labels = pd.factorize(self.frame.series(name, f"named as {role}"), sort=True)
-        if (codes < 0).any():
-            fix = "Fill it in, or remove rows that are not part of the survey."
-            raise self._error(role, int((codes < 0).sum()), "missing", fix)
-        return codes, labels.tolist()
+        if role not in self._labels:
+            what = f"The {role} column {name!r} of the {self.frame.label}"
+            codes, labels = read_groups(self.frame.series(name, f"named as {role}"), what)
+            if (codes < 0).any():
+                fix = "Fill it in, or remove rows that are not part of the survey."
+                raise self._error(role, int((codes < 0).sum()), "missing or blank", fix)
+            within = self.labels("strata")[0] if role == "psu" else np.zeros_like(codes)
+            check_groups(codes, labels, within, what)
+            self._labels[role] = codes, labels
+        return self._labels[role]
 
     @property
     def in_design(self) -> Array:
@@ -176,5 +208,6 @@ class DesignColumns:
         sizes = np.bincount(keys // span, minlength=len(names))[present]
         lonely = self.design.lonely_psu
         kept = [name for name, keep in zip(names, present, strict=True) if keep]
-        check_strata(sizes, kept, lonely, self.frame.label)
+        members = np.bincount(strata[rows], minlength=len(names))[present]
+        check_strata(sizes, kept, lonely, self.frame.label, members)
         return Sampling(weights, SamplingUnits(unit[used[rows]], sizes, lonely))

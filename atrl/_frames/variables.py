@@ -76,7 +76,8 @@ def _numbers(values: Array, kind: str) -> Variable:
     return Variable(kind, values)
 
 
-def _level(value: Any, what: str) -> Any:
+def clean_level(value: Any, what: str) -> Any:
+    """Give a label as a plain Python value, or None if it is missing."""
     if isinstance(value, np.generic):
         value = value.item()
     if not isinstance(value, bytes):
@@ -92,7 +93,7 @@ def _level(value: Any, what: str) -> Any:
 
 
 def _labelled(codes: Array, raw: Any, kind: str, what: str) -> Variable:
-    cleaned = tuple(_level(value, what) for value in raw)
+    cleaned = tuple(clean_level(value, what) for value in raw)
     levels = [level for level in dict.fromkeys(cleaned) if level is not None]
     ordered = tuple(sorted(levels) if kind == "text" else levels)
     return Variable(kind, recode(codes.astype(np.intp, copy=False), cleaned, ordered), ordered)
