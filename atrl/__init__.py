@@ -15,7 +15,7 @@ from atrl._specs.ratios import LogisticRatio, TiltingRatio
 from atrl._target_summary import TargetSummary
 
 if TYPE_CHECKING:
-    from atrl._results import Results, load
+    from atrl._results.results import Results, load, pool_imputations
 
 __version__ = "0.1.0"
 __all__ = [
@@ -40,14 +40,15 @@ __all__ = [
     "compare",
     "datasets",
     "load",
+    "pool_imputations",
     "simulation",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    # These two bring in statsmodels, which is slow to import.
-    if name in ("Results", "load"):
-        return getattr(importlib.import_module("atrl._results"), name)
+    # These bring in statsmodels, which is slow to import.
+    if name in ("Results", "load", "pool_imputations"):
+        return getattr(importlib.import_module("atrl._results.results"), name)
     raise AttributeError(f"module 'atrl' has no attribute {name!r}")
 
 

@@ -1,6 +1,7 @@
 """The three estimators. They differ only in which terms of one equation they use."""
 
-from typing import TYPE_CHECKING, ClassVar, Self
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 import patsy
 from numpy.typing import ArrayLike
@@ -8,8 +9,8 @@ from numpy.typing import ArrayLike
 from atrl._core.progress import RandomState, working
 from atrl._covariance import CovType
 from atrl._errors import AtrlError, check_choice
+from atrl._fitting.analysis import Analysis, OneSource
 from atrl._fitting.options import FitOptions
-from atrl._fitting.run import run
 from atrl._formula.parsing import caller_namespace
 from atrl._frames.frames import MISSING, DataFrame, Missing
 from atrl._frames.survey import SurveyDesign
@@ -24,7 +25,7 @@ from atrl._specs.base import ImputerSpec, RatioSpec
 from atrl._target_summary import TargetSummary
 
 if TYPE_CHECKING:
-    from atrl._results import Results
+    from atrl._results.results import Results
 
 _FROM_MATRICES = """
     Most users start from `from_formula`. The constructor takes matrices.
@@ -63,7 +64,7 @@ def _target(target: object, design: SurveyDesign | None) -> SampleFrame | Target
 
 class _Model:
     _estimator: ClassVar[Estimator]
-    _prepared: PreparedModel
+    _analysis: Analysis
     _from_matrices = False
     _target_design: SurveyDesign | None = None
 
@@ -89,7 +90,7 @@ class _Model:
         formulas, source, target = from_matrices(
             choices, endog, exog, is_source, imputation_exog, ratio_exog
         )
-        self._prepared = prepare(encode(formulas, [source], target, missing), choices)
+        self._analysis = OneSource(prepare(encode(formulas, [source], target, missing), choices))
         self._from_matrices = True
 
     @classmethod
@@ -101,6 +102,7 @@ class _Model:
         *,
         imputation: str | ImputerSpec | None = None,
         density_ratio: str | RatioSpec | None = None,
+        auxiliary: Literal["auto"] | Sequence[str] | None = None,
         unmeasured: str | list[str] | None = None,
         family: object = None,
         source_design: SurveyDesign | None = None,
@@ -126,6 +128,10 @@ class _Model:
         density_ratio : str or ratio, optional
             For `DR` and `IW`: how the samples differ. A right-hand side, or a
             `TiltingRatio`, `LogisticRatio` or `LearnedRatio`, with the same default terms.
+        auxiliary : list of str or "auto", optional
+            Further terms that both samples have, such as ``["age", "np.log(lead)"]``. They
+            join both nuisance models and never the regression, and their gaps cost no row.
+            With "auto" they are chosen from all the columns that both frames have.
         unmeasured : list of str, optional
             The variables to borrow; any values of theirs in the target are ignored. By
             default those that the target lacks or holds as all missing.
@@ -154,13 +160,18 @@ class _Model:
         """
         check_choice("missing", missing, MISSING)
         choices = choose(cls._estimator, family, density_ratio, imputation)
-        request = FormulaRequest(choices, formula, unmeasured, missing, caller_namespace(eval_env))
+        caller = caller_namespace(eval_env)
+        request = FormulaRequest(choices, formula, unmeasured, missing, caller, auxiliary)
         model = cls.__new__(cls)
         model._target_design = target_design
         with working("Preparing", None):
             ours = SampleFrame.of(source, source_design, "source")
-            model._prepared = from_formula(request, ours, _target(target, target_design))
+            model._analysis = OneSource(from_formula(request, ours, _target(target, target_design)))
         return model
+
+    @property
+    def _prepared(self) -> PreparedModel:
+        return self._analysis.prepared
 
     @property
     def formula(self) -> str:
@@ -230,7 +241,7 @@ class _Model:
         EstimationError
             If the imputation model or the regression has none.
         """
-        from atrl._results import Results  # brings in statsmodels, which is slow to import
+        from atrl._results.results import Results  # brings in statsmodels, which is slow to import
 
         options = FitOptions(
             cov_type=cov_type,
@@ -243,7 +254,7 @@ class _Model:
             n_folds=n_folds,
             n_repeats=n_repeats,
         )
-        return Results(*run(self._prepared, options), self)
+        return Results(*self._analysis.fit(options), self)
 
     def __repr__(self) -> str:
         return f"<atrl.{self._estimator} model: {self.formula}>"

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from atrl._checks.auxiliary import for_split
 from atrl._checks.departure import GroupFit, comparable, delta_map
 from atrl._core.arrays import Array
 from atrl._core.influence import Influence
@@ -15,16 +16,19 @@ from atrl._core.sampling import Sampling
 from atrl._covariance.influence import influence
 from atrl._equations.family import solve
 from atrl._equations.terms import Nuisances
-from atrl._errors import AtrlError, DataError, EstimationError, counted, warn
+from atrl._errors import AtrlError, DataError, EstimationError, counted, listing, warn
 from atrl._fitting.estimate import FittedModel, estimate
 from atrl._fitting.reported import ReportedFit
-from atrl._frames.labels import MAX_NAMED_LEVELS, Name
+from atrl._frames.labels import MAX_NAMED_LEVELS, MIN_HOLDERS, Name
+from atrl._nuisance.learned import CrossFitting
 from atrl._post.hypotheses import critical_value, degrees
 from atrl._prepare.model import PreparedModel
 from atrl._prepare.samples import EncodedSamples
 from atrl._report import backtest as report
 from atrl._report.plots import Axes, Figure
 from atrl._report.tables import Reportable, Summary
+
+MIN_CONTRASTS = 4  # with fewer, t's quantile is over 3 and the spread is often estimated as zero
 
 
 def _groups(
@@ -47,7 +51,9 @@ def _groups(
             notes.append(f"{name} is missing in {counted(gaps, 'row')}, which are never masked.")
         for code, level in enumerate(levels):
             whole = isinstance(level, float) and level.is_integer()
-            yield name, str(int(level) if whole else level), codes == code
+            label = str(int(level) if whole else level)
+            rows = codes == code
+            yield name, label if rows.sum() >= MIN_HOLDERS else f"rare group {code + 1}", rows
 
 
 def _split(source: Sample, masked: Array) -> tuple[Sample, Sample]:
@@ -60,9 +66,10 @@ def _split(source: Sample, masked: Array) -> tuple[Sample, Sample]:
     return source.part(~masked), source.part(masked)
 
 
-def _transfer(fit: FittedModel, rest: Sample, group: Sample) -> pd.DataFrame:
+def _transfer(prepared: PreparedModel, cross_fitting: CrossFitting) -> pd.DataFrame:
     """Fit the group's regression with x masked, and with x known."""
-    prepared = fit.prepared.on(rest, group)
+    rest = prepared.source
+    group = prepared.target
     names = prepared.design.names
     if min(len(rest.rows), len(group.rows)) < 2 * len(names) + 2:
         raise EstimationError("Too few rows for the model.")
@@ -72,7 +79,7 @@ def _transfer(fit: FittedModel, rest: Sample, group: Sample) -> pd.DataFrame:
         raise EstimationError(
             "The group's own regression has no solution: it lacks a level, or has separation."
         )
-    masked = estimate(prepared, fit.cross_fitting).coefficients
+    masked = estimate(prepared, cross_fitting).coefficients
     difference = Influence.average(masked.influences()) - influence(benchmark)
     columns = {
         "estimate": prepared.original(masked.value),
@@ -118,15 +125,19 @@ def backtest(fit: FittedModel, reported: ReportedFit, by: object) -> "Backtest":
         raise AtrlError("by must be the name of a column of the source, or a list of names.")
     notes: list[str] = []
     groups = list(_groups(fit.encoded, list(dict.fromkeys(names)), notes))
-    reference = comparable(fit.prepared)
+    reference = None if fit.prepared.formulas.auxiliary else comparable(fit.prepared)
+    unused: dict[str, list[str]] = {}
     tables = {}
     deltas = {}
     skipped = {}
     with working("Backtest", None, len(groups)) as progress:
         for name, level, masked in groups:
             try:
-                table = _transfer(fit, *_split(fit.prepared.source, masked))
-                deltas[name, level] = _implied(reference, *_split(reference.source, masked))
+                prepared, apart = for_split(fit.prepared, masked)
+                table = _transfer(prepared.on(*_split(prepared.source, masked)), fit.cross_fitting)
+                compared = reference or comparable(prepared)
+                deltas[name, level] = _implied(compared, *_split(compared.source, masked))
+                unused.setdefault(str(name), []).extend(apart)
                 tables[name, level] = table
             except AtrlError as error:
                 skipped[name, level] = str(error)
@@ -139,6 +150,12 @@ def backtest(fit: FittedModel, reported: ReportedFit, by: object) -> "Backtest":
         raise EstimationError(f"No split could be fitted. {reasons[0]} Choose other groups.")
     if reasons:
         warn(" ".join(reasons))
+    notes += [
+        f"Splits by {name} go without the auxiliary {listing(dict.fromkeys(terms))}, in which "
+        "their sides do not overlap."
+        for name, terms in unused.items()
+        if terms
+    ]
     table = pd.concat(tables, names=["by", "group", "term"])
     by_term = table.groupby(level="term", sort=False)
     return Backtest(
@@ -197,6 +214,20 @@ class Backtest(Reportable):
         DataFrame
             The lower end in column 0 and the upper in column 1.
         """
+        if (doubt := self._too_few()) is not None:
+            warn(doubt)
+        return self._widened(alpha)
+
+    def _too_few(self) -> str | None:
+        if self._df >= MIN_CONTRASTS:
+            return None
+        return (
+            f"The groups give only {counted(self._df, 'contrast')}, too few to support a widened "
+            f"interval, which needs {MIN_CONTRASTS}: it may be far too wide or not widened at all. "
+            "Pass more columns in by=, or one with more groups."
+        )
+
+    def _widened(self, alpha: float) -> pd.DataFrame:
         half = np.hypot(self._plain(alpha), critical_value(alpha, self._df) * self.between_sd)
         return pd.DataFrame({0: self._reported.params - half, 1: self._reported.params + half})
 
@@ -207,9 +238,10 @@ class Backtest(Reportable):
         """Return the report."""
         params = self._reported.params
         plain = self._plain(0.05)
-        wide = self.widened_conf_int()
+        wide = self._widened(0.05)
+        notes = [*filter(None, [self._too_few()]), *self._notes]
         ends = [params, params - plain, params + plain, wide[0], wide[1]]
-        return report.summary(self._reported, self.table, self.deltas, ends, self._df, self._notes)
+        return report.summary(self._reported, self.table, self.deltas, ends, self._df, notes)
 
     def plot(self, ax: Axes = None, *, terms: str | Sequence[str] | None = None) -> Figure:
         """Draw each split's error, with its 95% interval.

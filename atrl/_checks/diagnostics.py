@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
+from atrl._checks import auxiliary
 from atrl._checks.columns import CheckColumns
 from atrl._checks.specification import specification_tests
 from atrl._core.arrays import Array, effective_size
@@ -14,6 +16,7 @@ from atrl._covariance.statistic import sandwich
 from atrl._errors import DataError
 from atrl._fitting.estimate import FittedModel
 from atrl._nuisance.law import fitted_values
+from atrl._prepare.choices import needs_rows
 from atrl._prepare.overlap import outside_range
 from atrl._report import diagnostics as report
 from atrl._report.diagnostics import Concentration, Findings, Histograms, PlotKind
@@ -135,7 +138,7 @@ def diagnose(fit: FittedModel) -> "Diagnostics":
     """Check a fit."""
     found = findings(fit)
     return Diagnostics(
-        found.ess, found.weight_shares, found.balance, found.tests, found.variance, found
+        found.ess, found.weight_shares, found.balance, found.tests, found.variance, found, fit
     )
 
 
@@ -158,6 +161,14 @@ class Diagnostics(Reportable):
     tests : DataFrame
         For each parametric nuisance model: the further term that fits its residuals best,
         that term's t, and a p-value that allows for the number of terms tested.
+    candidates : DataFrame
+        For each unused column that both frames have: the ``partial_r2`` with which it predicts
+        the borrowed variables, the standardised ``difference`` between the samples, the
+        ``score`` that ranks it by both, and a ``note`` on why it cannot serve or was not chosen.
+    auxiliary : DataFrame
+        By auxiliary term and borrowed coefficient: the samples' ``difference`` in the term, the
+        estimate ``without`` it, that ``shift`` in standard errors, and whether it is ``flagged``
+        for a difference of over 0.5 with a shift of over 1.
     variance : DataFrame
         Each coefficient's sandwich variance, split into the source's and the target's part.
     """
@@ -168,6 +179,20 @@ class Diagnostics(Reportable):
     tests: pd.DataFrame
     variance: pd.DataFrame
     _findings: Findings
+    _fit: FittedModel
+
+    @cached_property
+    def candidates(self) -> pd.DataFrame:
+        """The shared columns that the model does not use, the most promising first."""
+        if self._fit.encoded.moments is not None:
+            raise needs_rows("candidates", "Rank the columns where both frames are")
+        return auxiliary.candidates(self._fit.prepared)
+
+    @cached_property
+    def auxiliary(self) -> pd.DataFrame:
+        """How the borrowed coefficients move when each auxiliary term is left out."""
+        bse = np.sqrt(self.variance["source"] + self.variance["target"]).to_numpy()
+        return auxiliary.left_out_in_turn(self._fit, bse)
 
     @property
     def outside_range(self) -> pd.Series:
@@ -178,7 +203,8 @@ class Diagnostics(Reportable):
 
     def summary(self) -> Summary:
         """Return the report."""
-        return report.summary(self._findings)
+        unused = self.candidates if self._fit.encoded.moments is None else None
+        return report.summary(self._findings, self.auxiliary, unused)
 
     def plot(self, ax: Axes = None, *, kind: PlotKind | None = None) -> Figure:
         """Draw the balance, the overlap, the weights and the imputation residuals.

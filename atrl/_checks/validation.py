@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._checks.departure import GroupFit, comparable, delta_map
-from atrl._core.arrays import Array, effective_size, matrix_root
+from atrl._core.arrays import Array, effective_size, matrix_root, wald_statistic
 from atrl._core.rows import Rows, Sample
 from atrl._core.sampling import Sampling
 from atrl._errors import DataError, EstimationError, counted
@@ -14,7 +14,8 @@ from atrl._fitting.estimate import FittedModel
 from atrl._frames.frames import Frame
 from atrl._frames.survey import DesignColumns, SurveyDesign, check_df
 from atrl._nuisance.law import fitted_values
-from atrl._post.hypotheses import critical_value, wald_statistic
+from atrl._post.hypotheses import critical_value
+from atrl._prepare.auxiliary import FilledFrame
 from atrl._prepare.model import PreparedModel
 from atrl._report import validation as report
 from atrl._report.plots import Axes, Figure
@@ -33,7 +34,8 @@ def _read(prepared: PreparedModel, design: DesignColumns) -> tuple[Sample, Array
     # A spline of x may not reach the new values, and only x itself is needed.
     codes += [quantity.direct for quantity in prepared.imputed.quantities if quantity.direct]
     inside = formulas.variables(formulas.terms)
-    new = prepared.encoded.encoding.read(design.frame, codes, design.eligible, inside)
+    frame = FilledFrame.of(design.frame, prepared.encoded)
+    new = prepared.encoded.encoding.read(frame, codes, design.eligible, inside)
     if len(new) <= (size := len(designs["imputation"].names)) + 1:
         raise DataError(
             f"The validation data have {counted(len(new), 'complete row')}, too few for an "

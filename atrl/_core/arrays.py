@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from atrl._core.progress import tick
+from atrl._errors import EstimationError
 
 Array = NDArray[Any]
 
@@ -105,6 +106,25 @@ def matrix_root(covariance: Array) -> Array:
     safe = np.where(scale > 0, scale, 1)
     values, vectors = np.linalg.eigh(covariance / np.outer(safe, safe))
     return scale[:, None] * vectors * np.sqrt(np.where(values > 1e-12, values, 0))
+
+
+def square_root(wide: Array) -> Array:
+    """Find a square R with ``R R' = wide wide'``, without the digits that forming it loses."""
+    return np.ascontiguousarray(np.transpose(np.linalg.qr(wide.T, mode="r")))
+
+
+def wald_statistic(effects: Array, root: Array) -> float:
+    """Give ``effects' (root root')^-1 effects``, whatever the effects' units."""
+    scale = np.linalg.norm(root, axis=1)
+    scale[scale == 0] = 1
+    left, values, _ = np.linalg.svd(root / scale[:, None], full_matrices=False)
+    if (rank := int((values > 1e-13).sum())) < len(effects):
+        raise EstimationError(
+            f"The test has {len(effects)} restrictions, but their covariance has rank {rank}. "
+            "Either some repeat others, or there are too few PSUs or bootstrap replicates. "
+            "Test fewer at once."
+        )
+    return float(np.sum((left.T @ (effects / scale) / values) ** 2))
 
 
 @cache

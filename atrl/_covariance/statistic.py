@@ -99,6 +99,34 @@ class Coefficients:
         return np.mean(refits, axis=0)
 
 
+@dataclass(frozen=True)
+class LinearCombination:
+    """A constant, plus a matrix times each of some statistics."""
+
+    terms: list[tuple[Array, Statistic]]
+    constant: Array | float = 0.0
+
+    @property
+    def value(self) -> Array:
+        """The estimates."""
+        return self.constant + np.sum([m @ statistic.value for m, statistic in self.terms], axis=0)
+
+    @property
+    def samplings(self) -> dict[str, Sampling]:
+        """How each sample was drawn."""
+        return {name: s for _, term in self.terms for name, s in term.samplings.items()}
+
+    def influences(self) -> list[Influence]:
+        """Give the influence values, once for each repeat."""
+        each = [[m @ values for values in statistic.influences()] for m, statistic in self.terms]
+        return [sum(repeat[1:], repeat[0]) for repeat in zip(*each, strict=True)]
+
+    def replicate(self, weights: Replicates) -> Array:
+        """Give (B, p) estimates with every model fitted again."""
+        each = [statistic.replicate(weights) @ m.T for m, statistic in self.terms]
+        return self.constant + np.sum(each, axis=0)
+
+
 def sandwich(statistic: Statistic, resampling: Resampling | None = None) -> Covariance:
     """Estimate the covariance from influence values."""
     repeats = [values.covariance_by_sample() for values in statistic.influences()]

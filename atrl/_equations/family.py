@@ -79,6 +79,7 @@ class Family(ABC):
     name: ClassVar[str]
     link: ClassVar[str]
     ratio_name: ClassVar[str | None] = None  # of an exponentiated coefficient
+    has_intercept: ClassVar[bool] = True
     is_linear: ClassVar[bool] = False  # whether the score is a polynomial in the design
     outcome_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     outcome_rule: ClassVar[str] = ""  # that range in words

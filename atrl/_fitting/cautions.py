@@ -9,7 +9,10 @@ from atrl._core.arrays import Array, effective_size
 from atrl._equations.family import solve
 from atrl._errors import EstimationError
 from atrl._fitting.estimate import FittedModel
+from atrl._formula.auxiliary import gap_name
+from atrl._prepare.auxiliary import MIN_PEOPLE, gap_terms
 from atrl._prepare.overlap import extrapolation
+from atrl._prepare.samples import EncodedSamples
 
 
 def _integration_error(fit: FittedModel, bse: Array) -> float:
@@ -23,6 +26,21 @@ def _integration_error(fit: FittedModel, bse: Array) -> float:
     again = solve(replace(equations, basis=finer), solved.nuisances, solved.params)
     moved = np.nan_to_num(again.params - solved.params, nan=1e100)
     return float(np.max(np.abs(fit.prepared.original(moved)) / bse))
+
+
+def _unmarked_gaps(encoded: EncodedSamples) -> Iterator[str]:
+    """Speak up if many gaps were filled in one sample, and the other has too few to learn from."""
+    indicators = gap_terms(encoded)
+    source, target = (sample.counts.used for sample in encoded.samples)
+    for name, gaps in encoded.filled.items():
+        share = max(gaps.source / source, gaps.target / target)
+        lopsided = min(gaps.source, gaps.target) < MIN_PEOPLE
+        if share > 0.1 and lopsided and (gap_name(name),) not in indicators:
+            yield (
+                f"The auxiliary {name!r} is missing in {share:.0%} of one sample and hardly at all "
+                "in the other, so its gaps have no indicator and count as the source's typical "
+                "value. Leave it out, or impute it and use atrl.pool_imputations."
+            )
 
 
 def advice(fit: FittedModel) -> list[str]:
@@ -57,6 +75,7 @@ def cautions(fit: FittedModel, bse: Array) -> Iterator[str]:
         if moved > 1:
             raise EstimationError(message)
         yield message
+    yield from _unmarked_gaps(prepared.encoded)
     if text := extrapolation(prepared):
         yield text
     if prepared.equations.imputed:

@@ -4,7 +4,15 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._errors import listing
 from atrl._fitting.estimate import FittedModel
+from atrl._fitting.reported import assumes_invariance
+from atrl._formula.auxiliary import gap_name
+from atrl._formula.parsing import term_name
+from atrl._frames.labels import Name
+from atrl._prepare.auxiliary import auxiliary_terms, gap_terms
+from atrl._prepare.model import PreparedModel
+from atrl._prepare.samples import EncodedSamples
 
 
 def describe_models(fit: FittedModel) -> dict[str, str]:
@@ -15,7 +23,43 @@ def describe_models(fit: FittedModel) -> dict[str, str]:
         lines |= model.describe(fit.prepared)
     if choices.cross_fitted:
         lines["Cross-fitting"] = f"{fit.cross_fitting.n_folds} folds x {len(fit.repeats)}"
+    return lines | _describe_auxiliaries(fit.prepared)
+
+
+def auxiliary_names(encoded: EncodedSamples) -> list[str]:
+    """Name the auxiliary terms that are used."""
+    return [term_name(term) for term in (*auxiliary_terms(encoded), *encoded.formulas.repeated)]
+
+
+def _describe_auxiliaries(prepared: PreparedModel) -> dict[str, str]:
+    encoded = prepared.encoded
+    lines = {}
+    terms = " + ".join(auxiliary_names(encoded))
+    if prepared.not_chosen is not None:
+        lines["Auxiliary"] = f"{terms or 'none'}  (chosen automatically)"
+    elif terms:
+        lines["Auxiliary"] = terms
+    indicators = gap_terms(encoded)
+    gaps = [
+        f"{name} ({own.source:,} {encoded.source.label}, {own.target:,} target"
+        + ("; no indicator)" if (gap_name(name),) not in indicators else ")")
+        for name, own in encoded.filled.items()
+        if own.source or own.target
+    ]
+    if gaps:
+        lines["Gaps filled"] = ", ".join(gaps)
+    by_reason: dict[str, list[Name]] = {}
+    for name, reason in (prepared.not_chosen or {}).items():
+        by_reason.setdefault(reason, []).append(name)
+    if by_reason:
+        lines["Not chosen"] = "; ".join(f"{listing(v)}: {why}" for why, v in by_reason.items())
     return lines
+
+
+def invariance(prepared: PreparedModel) -> str:
+    """State the assumption of a plain transfer."""
+    borrowed = [str(name) for name in prepared.formulas.unmeasured]
+    return assumes_invariance(borrowed, bool(prepared.formulas.auxiliary))
 
 
 def ratio_params(fit: FittedModel) -> pd.DataFrame | None:

@@ -1,10 +1,11 @@
 """The arguments of ``fit``."""
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from atrl._core.progress import RandomState, seeds
+from atrl._core.progress import RandomState, generator, seeds
 from atrl._covariance import ESTIMATORS, CovType
 from atrl._covariance.statistic import Resampling
 from atrl._errors import AtrlError, check_between, check_choice, check_count, warn
@@ -54,6 +55,11 @@ class FitOptions:
         """Draw a seed for each repeat, if there is a learner."""
         streams = seeds(self.rng, self.n_repeats) if prepared.choices.cross_fitted else []
         return CrossFitting(self.n_folds, streams, self.n_jobs, self.progress)
+
+    def kept(self) -> "FitOptions":
+        """Give options for later work, with a seed of its own that repeats."""
+        seed = int(copy.deepcopy(generator(self.rng)).integers(2**63))
+        return replace(self, rng=seed, progress=self.progress and None)
 
     @property
     def resampling(self) -> Resampling:

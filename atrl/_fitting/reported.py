@@ -1,19 +1,25 @@
 """Everything that a result reports, as plain data with no rows, and its file form."""
 
-from dataclasses import asdict, dataclass
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
 from atrl._core.storage import Fields
+from atrl._covariance import ESTIMATORS
 from atrl._equations.family import Family
+from atrl._errors import DataError
 from atrl._families import FAMILIES
+from atrl._fitting.pooling import Pooling
+from atrl._fitting.rubin import Rubin
 from atrl._frames.counts import RowCounts
 
 FORMAT = "atrl.results"
-COV_TYPES = ("sandwich", "bootstrap")
+POOLINGS: dict[str, type[Pooling]] = {pooling.kind: pooling for pooling in (Rubin,)}
+COV_TYPES = tuple(ESTIMATORS)
 
 
 def _cells(table: pd.DataFrame) -> list[list[float | None]]:
@@ -33,6 +39,92 @@ def _table(fields: Fields, key: str) -> pd.DataFrame | None:
     index = part.items("index", str)
     columns = part.items("columns", str)
     return pd.DataFrame(part.array("values", len(index), len(columns), gaps=True), index, columns)
+
+
+def assumes_invariance(borrowed: Sequence[str], auxiliary: bool = False) -> str:
+    """State the assumption of a plain transfer."""
+    given = (
+        ", the shared variables and the auxiliaries" if auxiliary else " and the shared variables"
+    )
+    return (
+        f"Assumes invariance: given the outcome{given}, {', '.join(borrowed)} has the same "
+        "distribution in both samples. Standard errors do not cover a failure of this."
+    )
+
+
+class Fingerprints(NamedTuple):
+    """Marks by which results can be told to belong together. No row can be read from them."""
+
+    nuisances: str
+    encoding: str
+    source: float
+    target: float
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> "Fingerprints":
+        """Read them from a file."""
+        return cls(
+            fields.get("nuisances", str),
+            fields.get("encoding", str),
+            float(fields.array("source")),
+            float(fields.array("target")),
+        )
+
+
+def _optional(fields: Fields, key: str) -> Fields | None:
+    return None if fields.get(key, dict, None) is None else fields.part(key)
+
+
+def _texts(fields: Fields, key: str) -> dict[str, str]:
+    """Read titled lines, which are held as pairs because their order matters."""
+    pairs = fields.items(key, list)
+    fields.check(key, all([*map(type, pair)] == [str, str] for pair in pairs))
+    return dict(pairs)
+
+
+def _since_version_2(fields: Fields, first: "ReportedFit") -> "ReportedFit":
+    p = len(first.names)
+    marks = _optional(fields, "fingerprints")
+    pooling = None
+    if pooled := _optional(fields, "pooling"):
+        pooling = POOLINGS[pooled.choice("kind", POOLINGS)].from_fields(pooled, p)
+    borrowed = fields.items("borrowed_names", str)
+    fields.check("borrowed_names", borrowed and set(borrowed) <= set(first.names))
+    components = _table(fields, "components")
+    fields.check("components", components is None or components.shape in ((p, 2), (p, 4)))
+    return replace(
+        first,
+        assumption=fields.get("assumption", str),
+        auxiliary=fields.items("auxiliary", str),
+        borrowed_names=borrowed,
+        parts=None if fields.get("parts", list, None) is None else fields.array("parts", 2, p, p),
+        fingerprints=Fingerprints.from_fields(marks) if marks else None,
+        pooling=pooling,
+        components=components,
+        facts=_texts(fields, "facts"),
+        ratio_name=fields.get("ratio_name", str, None),
+    )
+
+
+def check_same_model(fits: Mapping[str, "ReportedFit"]) -> None:
+    """Refuse to pool fits whose coefficients do not mean the same."""
+    (first_name, first), *others = fits.items()
+    for name, fit in others:
+        encodings = {marks.encoding for marks in (fit.fingerprints, first.fingerprints) if marks}
+        traits = {
+            "estimators": fit.estimator != first.estimator,
+            "families": fit.family.name != first.family.name,
+            "outcomes": fit.outcome != first.outcome,
+            "borrowed variables": sorted(fit.borrowed) != sorted(first.borrowed),
+            "formulas or levels": fit.names != first.names,
+            "encodings": len(encodings) > 1,
+        }
+        if differing := [trait for trait, differs in traits.items() if differs]:
+            raise DataError(
+                f"{first_name.capitalize()} and {name} have different {differing[0]}, so they "
+                "cannot be pooled. Fit one model to each, with the same order of terms and "
+                "levels, and write out any centre or knots: I(age - 50) for center(age)."
+            )
 
 
 @dataclass(frozen=True)
@@ -55,7 +147,7 @@ class ReportedFit:
     df_resid: float
     df_set_by_user: bool
     replicates: pd.DataFrame | None  # a row of NaN for each one that failed
-    source: RowCounts
+    source: RowCounts | None  # None where the target borrows from its own subsample alone
     target: RowCounts
     target_summarised: bool
     ess: float
@@ -63,6 +155,26 @@ class ReportedFit:
     ratio_params: pd.DataFrame | None
     imputation_params: pd.DataFrame | None
     cautions: list[str]
+    assumption: str
+    borrowed_names: list[str]  # the coefficients that involve a borrowed variable
+    auxiliary: list[str] = field(default_factory=list)
+    parts: Array | None = None  # (2, p, p): roots of the source's and the target's covariance
+    fingerprints: Fingerprints | None = None
+    pooling: Pooling | None = None
+    components: pd.DataFrame | None = None  # the estimates that were combined, with their errors
+    facts: dict[str, str] = field(default_factory=dict)  # short ones, such as counts of events
+    ratio_name: str | None = None  # where the family's own name for a ratio is not the best
+
+    @property
+    def designs(self) -> dict[str, str]:
+        """The samples' survey designs, by title."""
+        both = {"Source design": self.source, "Target design": self.target}
+        return {title: counts.design for title, counts in both.items() if counts and counts.design}
+
+    @property
+    def rows_used(self) -> tuple[int, int]:
+        """The rows used of the source and of the target."""
+        return self.source.used if self.source else 0, self.target.used
 
     @property
     def bse(self) -> Array:
@@ -78,7 +190,13 @@ class ReportedFit:
             "params": self.params.tolist(),
             "root": self.root.tolist(),
             "replicates": None if replicates is None else _cells(replicates),
-            "source": asdict(self.source),
+            "source": self.source and asdict(self.source),
+            "models": [list(line) for line in self.models.items()],
+            "facts": [list(line) for line in self.facts.items()],
+            "parts": None if self.parts is None else self.parts.tolist(),
+            "fingerprints": self.fingerprints and self.fingerprints._asdict(),
+            "pooling": self.pooling and {"kind": self.pooling.kind} | self.pooling.content(),
+            "components": _table_content(self.components),
             "target": asdict(self.target),
             "ratio_params": _table_content(self.ratio_params),
             "imputation_params": _table_content(self.imputation_params),
@@ -89,7 +207,11 @@ class ReportedFit:
         """Read one from a file."""
         names = fields.items("names", str)
         spans = fields.part("terms")
-        models = fields.part("models")
+        if fields.version == 1:
+            part = fields.part("models")
+            models = {title: part.get(title, str) for title in part.content}
+        else:
+            models = _texts(fields, "models")
         p = len(names)
         end = 0
         fields.check("names", 0 < p == len(set(names)))
@@ -102,19 +224,21 @@ class ReportedFit:
         fields.check("terms", end == p)
         cov_type = fields.choice("cov_type", COV_TYPES)
         replicates = None
-        if cov_type == "bootstrap":
+        if fields.get("replicates", list, None) is not None:
             replicates = pd.DataFrame(fields.array("replicates", None, p, gaps=True), columns=names)
             fields.check("replicates", len(replicates.dropna()) >= 2)
         df_resid, ess = (float(fields.array(key)) for key in ("df_resid", "ess"))
         fields.check("df_resid", df_resid > 0)
         ratio_params = _table(fields, "ratio_params")
         fields.check("ratio_params", ratio_params is None or ratio_params.shape[1] == 1)
-        return cls(
+        borrowed = fields.items("borrowed", str)
+        source = _optional(fields, "source")
+        first = cls(
             estimator=fields.choice("estimator", ("IW", "IMP", "DR")),
             family=FAMILIES[fields.choice("family", FAMILIES)],
             formula=fields.get("formula", str),
             outcome=fields.get("outcome", str),
-            borrowed=fields.items("borrowed", str),
+            borrowed=borrowed,
             names=names,
             terms=dict(sorted(terms.items(), key=lambda item: item[1])),
             params=fields.array("params", p),
@@ -124,12 +248,16 @@ class ReportedFit:
             df_resid=df_resid,
             df_set_by_user=fields.get("df_set_by_user", bool),
             replicates=replicates,
-            source=RowCounts.from_fields(fields.part("source")),
+            source=RowCounts.from_fields(source) if source else None,
             target=RowCounts.from_fields(fields.part("target")),
             target_summarised=fields.get("target_summarised", bool),
             ess=ess,
-            models={title: models.get(title, str) for title in models.content},
+            models=models,
             ratio_params=ratio_params,
             imputation_params=_table(fields, "imputation_params"),
             cautions=fields.items("cautions", str),
+            assumption=assumes_invariance(borrowed),
+            # Version 1 does not say which coefficients are borrowed, but their names do.
+            borrowed_names=[n for n in names if any(x in n for x in borrowed)] or names,
         )
+        return first if fields.version == 1 else _since_version_2(fields, first)

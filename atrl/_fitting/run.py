@@ -1,56 +1,99 @@
-"""A whole fit: estimates, covariance, cautions, and the report of them."""
+"""One transfer's whole fit: estimates, covariance, cautions, and the report of them."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from atrl._core.arrays import effective_size
+from atrl._core.arrays import Array, effective_size
 from atrl._core.progress import working
 from atrl._covariance import ESTIMATORS
-from atrl._errors import EstimationError, warn
+from atrl._covariance.statistic import Covariance
+from atrl._errors import AtrlError, EstimationError
+from atrl._fitting.auxiliaries import with_automatic_auxiliaries
 from atrl._fitting.cautions import advice, cautions
-from atrl._fitting.describe import describe_models, imputation_params, ratio_params
+from atrl._fitting.describe import (
+    auxiliary_names,
+    describe_models,
+    imputation_params,
+    invariance,
+    ratio_params,
+)
 from atrl._fitting.estimate import FittedModel, estimate
+from atrl._fitting.fingerprints import fingerprints
 from atrl._fitting.options import FitOptions
 from atrl._fitting.reported import ReportedFit
 from atrl._prepare.model import PreparedModel
 
+T = TypeVar("T")
 
-def run(prepared: PreparedModel, options: FitOptions) -> tuple[ReportedFit, FittedModel]:
-    """Fit a model."""
-    options.check(prepared)
-    choices = prepared.choices
+
+class Transfer(NamedTuple):
+    """A fitted transfer, and the doubts that its caller is to warn of."""
+
+    reported: ReportedFit
+    fit: FittedModel
+    doubts: list[str]
+
+
+def fit_with_choices(
+    prepared: PreparedModel, options: FitOptions, finish: Callable[[FittedModel], T]
+) -> T:
+    """Make the choices that the data decide, fit, and `finish` the first model that works."""
+
+    def attempt(model: PreparedModel) -> T:
+        if model.choices.imputer is not None:
+            model = model.choices.imputer.with_chosen_terms(model)
+        return finish(estimate(model, options.cross_fitting(model)))
+
     # Unless it is slow, a bar for this stage would only flicker.
     with working("Fitting", False if options.progress is False else None):
-        if choices.imputer is not None:
-            prepared = choices.imputer.with_chosen_terms(prepared)
-        fit = estimate(prepared, options.cross_fitting(prepared))
-        coefficients = fit.coefficients
-        covariance = ESTIMATORS[options.cov_type](coefficients, options.resampling)
-    if not np.isfinite(covariance.matrix).all() or not np.diag(covariance.matrix).all():
+        if prepared.choices.chooses_auxiliaries:
+            for prepared in with_automatic_auxiliaries(prepared):  # noqa: B020
+                if prepared.formulas.auxiliary:
+                    with suppress(AtrlError):
+                        return attempt(prepared)
+        return attempt(prepared)
+
+
+def check_covariance(matrix: Array) -> None:
+    """Refuse a covariance that gives no standard errors."""
+    if not np.isfinite(matrix).all() or not np.diag(matrix).all():
         raise EstimationError(
             "The covariance cannot be estimated: the fit is exact, or rests on a few rows "
             "with extreme values or weights. Check the data, or use fewer terms."
         )
+
+
+def report(fit: FittedModel, covariance: Covariance, options: FitOptions) -> Transfer:
+    """Gather the facts of a fit, given the whitened coefficients' covariance."""
+    check_covariance(covariance.matrix)
+    prepared = fit.prepared
+    encoded = fit.encoded
     names = prepared.design.names
-    root = fit.named_root(covariance.matrix + coefficients.spread)
+    spread = fit.coefficients.spread
+    root = fit.named_root(covariance.matrix + spread)
     replicates = None
     if covariance.replicates is not None:
         replicates = pd.DataFrame(covariance.replicates @ prepared.to_original.T, columns=names)
-    notes = [*covariance.cautions, *cautions(fit, np.linalg.norm(root, axis=1))]
-    for note in notes:
-        warn(note)
-    encoded = prepared.encoded
+    parts = None
+    if len(covariance.by_sample) == 2:
+        source, target = covariance.by_sample.values()
+        parts = np.array([fit.named_root(source + spread), fit.named_root(target)])
+    doubts = [*covariance.cautions, *cautions(fit, np.linalg.norm(root, axis=1))]
     counts = [sample.counts for sample in encoded.samples]
     by_default = any(c.design for c in counts) or options.df_resid is not None
     reported = ReportedFit(
-        estimator=choices.estimator,
-        family=choices.family,
+        estimator=prepared.choices.estimator,
+        family=prepared.choices.family,
         formula=encoded.formulas.text,
         outcome=encoded.formulas.outcome,
         borrowed=[str(name) for name in encoded.formulas.unmeasured],
         names=names,
         terms=prepared.design.terms,
-        params=prepared.original(coefficients.value),
+        params=prepared.original(fit.coefficients.value),
         root=root,
         cov_type=options.cov_type,
         use_t=bool(by_default if options.use_t is None else options.use_t),
@@ -64,6 +107,22 @@ def run(prepared: PreparedModel, options: FitOptions) -> tuple[ReportedFit, Fitt
         models=describe_models(fit),
         ratio_params=ratio_params(fit),
         imputation_params=imputation_params(fit),
-        cautions=[*encoded.notes, *notes, *advice(fit)],
+        cautions=[*encoded.notes, *doubts, *advice(fit)],
+        assumption=invariance(prepared),
+        auxiliary=auxiliary_names(encoded),
+        borrowed_names=prepared.borrowed,
+        parts=parts,
+        fingerprints=fingerprints(prepared),
     )
-    return reported, fit
+    return Transfer(reported, fit, doubts)
+
+
+def run(prepared: PreparedModel, options: FitOptions) -> Transfer:
+    """Fit one transfer."""
+
+    def finish(fit: FittedModel) -> Transfer:
+        return report(
+            fit, ESTIMATORS[options.cov_type](fit.coefficients, options.resampling), options
+        )
+
+    return fit_with_choices(prepared, options, finish)

@@ -38,6 +38,9 @@ class Formulas:
     unmeasured: tuple[Name, ...] = ()
     sides: dict[str, NuisanceFormula] = field(default_factory=dict)  # ratio, imputation, variance
     imputed: tuple[str, ...] = ()  # the imputation formula's left-hand side
+    auxiliary: tuple[Term, ...] = ()  # what auxiliary= added to the sides, gap indicators too
+    repeated: tuple[Term, ...] = ()  # what it listed that they had already
+    left_out: frozenset[str] = frozenset()  # columns of those that too few people support
 
     @classmethod
     def read(cls, formula: Any, columns: Container[Name], caller: Namespace) -> "Formulas":
@@ -69,6 +72,10 @@ class Formulas:
         codes = self.factors if terms is None else (code for term in terms for code in term)
         return list(dict.fromkeys(v for code in codes for v in self.factors[code].variables))
 
+    def required_variables(self) -> list[Name]:
+        """List the columns of the regression, its outcome included."""
+        return self.variables([(self.outcome,), *self.terms])
+
     def check_gaps(self, data: Data, eligible: Array, label: str) -> None:
         """Speak up about any factor that is written for missing values."""
         for factor in self.factors.values():
@@ -78,6 +85,10 @@ class Formulas:
     def is_shared(self, code: str) -> bool:
         """Tell whether a factor can be computed in both samples."""
         return not any(name in self.unmeasured for name in self.factors[code].variables)
+
+    def is_borrowed(self, term: Term) -> bool:
+        """Tell whether a term uses an unmeasured variable."""
+        return not all(map(self.is_shared, term))
 
     def shared_part(self, term: Term) -> Term:
         """Keep the factors of a term that both samples have."""

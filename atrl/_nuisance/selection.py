@@ -21,6 +21,13 @@ class Response(NamedTuple):
     unit_variance: bool  # true of a linearised logistic model, where it is not estimated
 
 
+class Charges(NamedTuple):
+    """What the criterion charges for each coefficient, and for each group of columns."""
+
+    coefficient: float
+    group: float
+
+
 def _partial_out(moments: Array, k: int) -> Array:
     """Give the cross-products of residuals on the first k columns."""
     return moments - moments[:, :k] @ np.linalg.solve(moments[:k, :k], moments[:k])
@@ -33,6 +40,7 @@ class _Search:
     unit_variance: Array
     candidates: Sequence[Sequence[int]]
     size: float
+    charges: Charges
 
     def columns(self, chosen: Sequence[int]) -> list[int]:
         return sorted({column for index in chosen for column in self.candidates[index]})
@@ -48,9 +56,8 @@ class _Search:
         if (pivots[:, :-1] <= NEW_SHARE * self.spread[:, columns]).any():
             return np.inf
         fit = np.where(self.unit_variance, pivots[:, -1], np.log(pivots[:, -1])).sum()
-        # The last part allows for the best of many candidates looking good by chance.
-        penalty = np.log(self.size) * len(columns) * len(own)
-        return float(self.size * fit + penalty + np.log(len(self.candidates)) * len(chosen))
+        penalty = self.charges.coefficient * len(columns) * len(own)
+        return float(self.size * fit + penalty + self.charges.group * len(chosen))
 
 
 def select(
@@ -59,6 +66,7 @@ def select(
     candidates: Sequence[Sequence[int]],
     responses: Sequence[Response],
     size: float,
+    charges: Charges | None = None,
 ) -> list[int]:
     """Choose among groups of `columns` to go beside `base`, for every response at once.
 
@@ -80,6 +88,8 @@ def select(
         np.array([response.unit_variance for response in responses]),
         candidates,
         size,
+        # The BIC, and a charge for the best of many candidates looking good by chance.
+        charges or Charges(np.log(size), np.log(len(candidates))),
     )
     chosen: set[int] = set()
     best = search.criterion([])

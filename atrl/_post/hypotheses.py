@@ -1,6 +1,6 @@
 """Intervals and linear hypotheses, from a record's estimates and covariance root."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,28 +9,45 @@ from numpy.typing import ArrayLike
 from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
-from atrl._core.arrays import Array
-from atrl._errors import AtrlError, EstimationError, check_between, listing
+from atrl._core.arrays import Array, wald_statistic
+from atrl._errors import AtrlError, check_between, listing
 from atrl._fitting.reported import ReportedFit
 
+Degrees = Array | float | None  # of freedom of t, or None for the normal
 Hypothesis = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 
 
-def critical_value(alpha: float, df: float | None) -> float:
+def critical_value(alpha: float, df: Degrees) -> Array:
     """Give the two-sided critical value of t, or of the normal if `df` is None."""
     check_between("alpha", alpha, 0, 1)
-    return -float(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
+    return -(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
 
 
-def two_sided(statistic: Any, df: float | None) -> Any:
+def two_sided(statistic: Array | float, df: Degrees) -> Array:
     """Give the two-sided p-value."""
     tail = -np.abs(statistic)
     return 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
 
 
-def degrees(reported: ReportedFit) -> float | None:
-    """Give the degrees of freedom of t, or None where the normal is used."""
-    return reported.df_resid if reported.use_t else None
+def degrees(reported: ReportedFit, matrix: Array | None = None) -> Degrees:
+    """Give the degrees of freedom of some contrasts, by default of the coefficients."""
+    if reported.pooling is None:
+        return reported.df_resid if reported.use_t else None
+    matrix = np.eye(len(reported.names)) if matrix is None else matrix
+    return reported.pooling.df_of_each(matrix, reported.root, reported.df_resid, reported.use_t)
+
+
+def coefficient_table(estimates: pd.DataFrame, df: Degrees, alpha: float) -> pd.DataFrame:
+    """Add the p-value and the interval to a table of ``coef`` and ``std_err``."""
+    coef = estimates["coef"]
+    half = critical_value(alpha, df) * estimates["std_err"]
+    pvalue = two_sided(coef / estimates["std_err"], df)
+    return estimates.assign(pvalue=pvalue, ci_lower=coef - half, ci_upper=coef + half)
+
+
+def uses_t(reported: ReportedFit) -> bool:
+    """Tell whether intervals and tests use t and F."""
+    return reported.use_t or reported.pooling is not None
 
 
 def _restrictions(reported: ReportedFit, r_matrix: Hypothesis) -> tuple[Array, Array]:
@@ -52,20 +69,6 @@ def _restrictions(reported: ReportedFit, r_matrix: Hypothesis) -> tuple[Array, A
     return constraint.coefs, constraint.constants[:, 0]
 
 
-def wald_statistic(effects: Array, root: Array) -> float:
-    """Give ``effects' (root root')^-1 effects``, whatever the effects' units."""
-    scale = np.linalg.norm(root, axis=1)
-    scale[scale == 0] = 1
-    left, values, _ = np.linalg.svd(root / scale[:, None], full_matrices=False)
-    if (rank := int((values > 1e-13).sum())) < len(effects):
-        raise EstimationError(
-            f"The test has {len(effects)} restrictions, but their covariance has rank {rank}. "
-            "Either some repeat others, or there are too few PSUs or bootstrap replicates. "
-            "Test fewer at once."
-        )
-    return float(np.sum((left.T @ (effects / scale) / values) ** 2))
-
-
 def t_test(reported: ReportedFit, r_matrix: Hypothesis, use_t: bool) -> ContrastResults:
     """Test each restriction by itself."""
     matrix, values = _restrictions(reported, r_matrix)
@@ -75,25 +78,44 @@ def t_test(reported: ReportedFit, r_matrix: Hypothesis, use_t: bool) -> Contrast
     sd = sd[:, None] if len(sd) == 1 else sd
     statistic = (effect - values) / sd
     kind = {"t": statistic} if use_t else {"statistic": statistic, "distribution": "norm"}
-    return ContrastResults(effect=effect, sd=sd, df_denom=reported.df_resid, **kind)
+    df = (
+        reported.df_resid
+        if reported.pooling is None
+        else np.asarray(degrees(reported, matrix)).squeeze()[()]
+    )
+    return ContrastResults(effect=effect, sd=sd, df_denom=df, **kind)
 
 
 def wald_test(reported: ReportedFit, r_matrix: Hypothesis, use_f: bool) -> ContrastResults:
     """Test restrictions jointly."""
     matrix, values = _restrictions(reported, r_matrix)
-    chi2 = wald_statistic(matrix @ reported.params - values, matrix @ reported.root)
+    effects = matrix @ reported.params - values
     q = float(len(matrix))
+    if reported.pooling is None:
+        chi2 = wald_statistic(effects, matrix @ reported.root)
+        df = reported.df_resid
+    else:
+        statistic, df = reported.pooling.joint(
+            matrix, effects, reported.root, reported.df_resid, reported.use_t
+        )
+        chi2 = q * statistic
     if use_f:
-        return ContrastResults(F=chi2 / q, df_denom=reported.df_resid, df_num=q)
+        return ContrastResults(F=chi2 / q, df_denom=df, df_num=q)
     return ContrastResults(
         chi2=chi2, df_denom=q, statistic=chi2, distribution="chi2", distargs=(q,)
     )
 
 
-def wald_test_terms(reported: ReportedFit, skip_single: bool, extra: Any, combine: Any) -> Any:
+def wald_test_terms(
+    reported: ReportedFit,
+    skip_single: bool,
+    extra: Sequence[tuple[str, Hypothesis]] | None,
+    combine: str | Sequence[str] | None,
+) -> WaldTestResults:
     """Test each term's coefficients jointly."""
     identity = np.eye(len(reported.names))
     terms = {name: identity[a:b] for name, (a, b) in reported.terms.items() if b > a}
+    tests: list[tuple[str, Hypothesis]]
     tests = [(name, rows) for name, rows in terms.items() if len(rows) > 1 or not skip_single]
     for part in [combine] if isinstance(combine, str) else combine or []:
         matching = [rows for name, rows in terms.items() if part in name]
@@ -103,12 +125,13 @@ def wald_test_terms(reported: ReportedFit, skip_single: bool, extra: Any, combin
             )
         tests.append((part, np.vstack(matching)))
     tests += extra or []
-    rows = []
+    use_f = uses_t(reported)
+    results = []
     for _, hypothesis in tests:
-        test = wald_test(reported, hypothesis, reported.use_t)
-        count = int(test.df_num if reported.use_t else test.df_denom)
-        rows.append([test.statistic, float(test.pvalue), count, reported.df_resid])
+        test = wald_test(reported, hypothesis, use_f)
+        count = int(test.df_num if use_f else test.df_denom)
+        results.append([test.statistic, float(test.pvalue), count, test.df_denom])
     columns = ["statistic", "pvalue", "df_constraint", "df_denom"]
-    table = pd.DataFrame(rows, [name for name, _ in tests], columns)
-    table = table if reported.use_t else table.drop(columns="df_denom")
-    return WaldTestResults(None, "F" if reported.use_t else "chi2", None, table=table)
+    table = pd.DataFrame(results, [name for name, _ in tests], columns)
+    table = table if use_f else table.drop(columns="df_denom")
+    return WaldTestResults(None, "F" if use_f else "chi2", None, table=table)

@@ -70,6 +70,7 @@ class ModelChoices:
     family: Family
     ratio: NuisanceModel | None
     imputer: ImputationModel | None
+    chooses_auxiliaries: bool = False
 
     @property
     def models(self) -> list[NuisanceModel]:

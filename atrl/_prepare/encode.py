@@ -1,5 +1,6 @@
 """Choose each sample's usable rows, pool them, and learn the encoding."""
 
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
@@ -14,10 +15,12 @@ from atrl._formula.formulas import Formulas
 from atrl._frames.counts import RowCounts
 from atrl._frames.frames import Frame, Missing, complete_rows, take
 from atrl._frames.labels import Name, check_spellings, name_levels
-from atrl._frames.survey import DesignColumns, SurveyDesign, check_df, describe
+from atrl._frames.survey import COLUMNS, DesignColumns, SurveyDesign, check_df, describe
 from atrl._frames.variables import Variable, pool
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.samples import EncodedSample, EncodedSamples, learn
+
+MAX_LOSS = 0.25  # of a sample's rows to gaps, without a warning
 
 
 @dataclass(frozen=True)
@@ -75,6 +78,22 @@ class SampleFrame:
             raise DataError(f"The {self.label} has {counted(used.sum(), 'usable row')}. {cause}")
         return used
 
+    def heavy_loss(self, names: Sequence[Name], complete: Array) -> str | None:
+        """Describe the loss of a large share of the rows to gaps, if there is one."""
+        eligible = self.eligible
+        lost = 1 - complete.sum() / eligible.sum()
+        if lost <= MAX_LOSS:
+            return None
+        shares = {name: v.missing[eligible].mean() for name, v in self.variables(names).items()}
+        worst = sorted(shares, key=lambda name: -shares[name])[:5]
+        blamed = [f"{name!r} ({shares[name]:.0%})" for name in worst if shares[name] > lost / 10]
+        return (
+            f"{lost:.0%} of the {self.label}'s rows are left out for gaps, mostly in "
+            f"{', '.join(blamed or map(repr, worst))}. The rest may be unlike them. Impute the "
+            "gaps and combine the fits with atrl.pool_imputations, or move a variable that only "
+            "a nuisance model uses to auxiliary=, where a gap costs no row."
+        )
+
     def encoded(self, start: int, complete: Array, used: Array) -> EncodedSample:
         """Describe the used rows, and count the others by what became of them."""
         sampling = self.design.sampling(used)
@@ -88,7 +107,9 @@ class SampleFrame:
             design=describe(self.design.design),
         )
         at = slice(start, start + counts.used)
-        return EncodedSample(self.name, at, sampling, counts, self.frame, used)
+        design = self.design.design
+        columns = tuple(getattr(design, role) for role in COLUMNS) if design else ()
+        return EncodedSample(self.name, at, sampling, counts, self.frame, used, columns)
 
 
 def _unmatched(
@@ -106,19 +127,26 @@ def _unmatched(
     for code, factor in formulas.factors.items():
         if factor.levels is None or not formulas.is_shared(code):
             continue
-        ours, theirs = (
-            {factor.levels[i]: int(i) for i in np.flatnonzero(np.bincount(codes))}
-            for codes in (values[code][at], values[code][in_target])
+        in_ours, in_theirs = (
+            np.bincount(values[code][rows], minlength=len(factor.levels))
+            for rows in (at, in_target)
         )
+        ours, theirs = (
+            {factor.levels[i]: int(i) for i in np.flatnonzero(counts)}
+            for counts in (in_ours, in_theirs)
+        )
+        people = Counter(dict(zip(factor.levels, (in_ours + in_theirs).tolist(), strict=True)))
         if moments is not None:
             theirs = dict.fromkeys(moments.levels_of(factor), -1)
         check_spellings(code, ours, theirs)
         among = len({*ours, *theirs})
         size = len(values[code])
         if new := [level for level in theirs if level not in ours]:
+            # A summary has already withheld the names of its rare levels.
+            held = None if moments else [people[level] for level in new]
             raise OverlapError(
-                f"The target has {name_levels(new, among, size)} of {code!r}, but no used {label} "
-                "row does, so nothing can be borrowed for those people. Merge it with "
+                f"The target has {name_levels(new, among, size, held)} of {code!r}, but no used "
+                f"{label} row does, so nothing can be borrowed for those people. Merge it with "
                 f"another level, restrict the target to levels that the {label} has, or leave "
                 "the variable out of every formula."
             )
@@ -129,7 +157,8 @@ def _unmatched(
             )
         if lacking := [level for level in ours if level not in theirs]:
             rows |= np.isin(values[code][at], [ours[level] for level in lacking])
-            reasons.append(f"{name_levels(lacking, among, size)} of {code!r}")
+            held = [people[level] for level in lacking]
+            reasons.append(f"{name_levels(lacking, among, size, held)} of {code!r}")
     return rows, reasons
 
 
@@ -148,6 +177,9 @@ def encode(
     names = formulas.variables()
     shared = [name for name in names if name not in formulas.unmeasured]
     complete = [source.complete_rows(formulas, names, missing) for source in sources]
+    losses = [
+        source.heavy_loss(names, rows) for source, rows in zip(sources, complete, strict=True)
+    ]
     if isinstance(target, TargetMoments):
         moments = target
         theirs = moments.empty_variables(shared)
@@ -155,6 +187,7 @@ def encode(
         moments = None
         target_rows = target.complete_rows(formulas, shared, missing)
         theirs = take(target.variables(shared), target_rows)
+        losses.append(target.heavy_loss(shared, target_rows))
 
     used = [rows.copy() for rows in complete]
     reasons: list[list[str]] = [[] for _ in sources]
@@ -193,6 +226,9 @@ def encode(
     )
     for note in notes:
         warn(f"{note} Merge levels to keep them.")
+    for loss in filter(None, losses):
+        warn(loss)
+        notes += (loss,)
     if isinstance(target, TargetMoments):
         sampling = target.sampling()
         at = slice(n, n + len(sampling.weights))

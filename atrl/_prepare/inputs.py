@@ -1,8 +1,10 @@
 """From a user's formula and frames, or target summary, to a model ready to fit."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 from atrl._errors import listing
+from atrl._formula.auxiliary import read_auxiliary, with_auxiliary
 from atrl._formula.formulas import Formulas
 from atrl._formula.parsing import Namespace
 from atrl._formula.unmeasured import check_unmeasured, find_unmeasured, named_unmeasured
@@ -10,6 +12,7 @@ from atrl._frames.frames import Missing
 from atrl._frames.labels import Name
 from atrl._moments.summarise import check_portable
 from atrl._moments.target_moments import TargetMoments
+from atrl._prepare.auxiliary import gap_terms, join, prune, remember_fillings
 from atrl._prepare.choices import ModelChoices, needs_rows
 from atrl._prepare.encode import SampleFrame, encode
 from atrl._prepare.model import PreparedModel, prepare
@@ -24,6 +27,12 @@ class FormulaRequest:
     unmeasured: str | list[str] | None
     missing: Missing
     caller: Namespace
+    auxiliary: str | Sequence[str] | None = None
+
+    @property
+    def automatic(self) -> bool:
+        """Whether the auxiliary variables are to be chosen from the data."""
+        return isinstance(self.auxiliary, str) and self.auxiliary == "auto"
 
 
 def _unmeasured(
@@ -43,6 +52,20 @@ def _unmeasured(
     return names
 
 
+def _with_gaps(names: list[Name], samples: Sequence[SampleFrame | TargetMoments]) -> set[Name]:
+    """Find the auxiliary variables that have a gap. The others are like any in a formula."""
+    found = set()
+    for sample in samples:
+        if isinstance(sample, TargetMoments):
+            continue
+        for name in names:
+            if name not in sample.frame:
+                raise sample.frame.absent(name, "named in auxiliary=")
+        columns = sample.variables(names)
+        found |= {name for name, v in columns.items() if v.missing[sample.eligible].any()}
+    return found
+
+
 def _check_moments_suffice(prepared: PreparedModel) -> None:
     equations = prepared.equations
     if equations.imputed and prepared.imputed.stages:
@@ -58,10 +81,12 @@ def from_formula(
     request: FormulaRequest, source: SampleFrame, target: SampleFrame | TargetMoments
 ) -> PreparedModel:
     """Set a model up on the source, and on the target's rows or its summary."""
-    choices = request.choices
+    choices = replace(request.choices, chooses_auxiliaries=request.automatic)
     columns = set(source.frame.names)
     if isinstance(target, TargetMoments):
         choices.check_summarisable()
+        if request.automatic:
+            raise needs_rows('auxiliary="auto"', "List the terms, alike at both sites")
     else:
         columns |= set(target.frame.names)
     formulas = Formulas.read(request.formula, columns, request.caller)
@@ -73,7 +98,18 @@ def from_formula(
     if isinstance(target, TargetMoments):
         target.check_matches(formulas, imputes=choices.imputer is not None)
         check_portable(formulas)
-    prepared = prepare(encode(formulas, [source], target, request.missing), choices)
+    listed = () if request.auxiliary is None or request.automatic else request.auxiliary
+    terms, factors = read_auxiliary(formulas, listed, columns, request.caller)
+    new = [v for f in factors.values() for v in f.variables if v not in formulas.variables()]
+    gappy = _with_gaps(new, [source, target])
+    later = [t for t in terms if any(gappy.intersection(factors[code].variables) for code in t)]
+    formulas = with_auxiliary(formulas, [term for term in terms if term not in later], factors)
+    encoded = encode(formulas, [source], target, request.missing)
+    encoded = remember_fillings(encoded, [name for name in new if name in encoded.data])
+    if later:
+        encoded = join(encoded, later, factors)
+        encoded = prune(encoded, [*later, *gap_terms(encoded)])
+    prepared = prepare(encoded, choices)
     if isinstance(target, TargetMoments):
         _check_moments_suffice(prepared)
     return prepared

@@ -1,5 +1,6 @@
 """Turn encoded samples into estimating equations, and keep what leads back to names."""
 
+from collections.abc import Container
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,6 +13,8 @@ from atrl._equations.terms import EstimatingEquations
 from atrl._errors import DataError, counted
 from atrl._formula.designs import Column, Design
 from atrl._formula.formulas import Formulas, NuisanceFormula
+from atrl._frames.labels import Name
+from atrl._prepare.auxiliary import drop_separating
 from atrl._prepare.choices import ModelChoices
 from atrl._prepare.imputed import ImputedVariables
 from atrl._prepare.nuisance_designs import NuisanceDesign, nuisance_design
@@ -27,10 +30,13 @@ class PreparedModel:
     choices: ModelChoices
     design: Design  # the regression's
     shared_columns: list[Column]  # the different shared parts of its columns
+    shared_loadings: Array  # shared_columns = shared_loadings @ rows.shared
     triangle: Array  # design = triangle.T @ the whitened design
     imputed: ImputedVariables
     designs: dict[str, NuisanceDesign]  # of the parametric nuisance models, by role
     equations: EstimatingEquations
+    # With auxiliary="auto": once it has chosen, why each other shared column was left out.
+    not_chosen: dict[Name, str] | None = None
 
     @property
     def formulas(self) -> Formulas:
@@ -83,6 +89,22 @@ class PreparedModel:
         """Put in the parametric design of another formula, over factors that are known."""
         return self.with_designs(**{role: nuisance_design(self.encoded, side, role)})
 
+    def with_encoded(self, encoded: EncodedSamples) -> "PreparedModel":
+        """Put in other nuisance formulas on the same rows, and build their designs."""
+        designs = _nuisance_designs(encoded, self.designs)
+        return replace(self, encoded=encoded).with_designs(**designs)
+
+    @property
+    def target_means(self) -> Array:
+        """The target's mean of each shared column."""
+        return self.shared_loadings @ self.target.mean(self.target.rows.shared)
+
+    @property
+    def borrowed(self) -> list[str]:
+        """The coefficients that involve an unmeasured variable."""
+        is_borrowed = self.formulas.is_borrowed
+        return [c.name for c in self.design.columns if is_borrowed(tuple(a[0] for a in c.atoms))]
+
     def on(self, source: Sample, target: Sample) -> "PreparedModel":
         """Make the same transfer between other rows."""
         return replace(self, equations=replace(self.equations, source=source, target=target))
@@ -105,10 +127,10 @@ def _check_outcome(encoded: EncodedSamples, y: Array, family: Family) -> None:
             )
 
 
-def _nuisance_designs(encoded: EncodedSamples, choices: ModelChoices) -> dict[str, NuisanceDesign]:
+def _nuisance_designs(encoded: EncodedSamples, roles: Container[str]) -> dict[str, NuisanceDesign]:
     built: dict[NuisanceFormula, NuisanceDesign] = {}  # equal formulas share one matrix
     designs = {}
-    roles = {role for m in choices.models if not m.cross_fitted for role in m.formulas()}
+
     for role, side in encoded.formulas.sides.items():
         if role in roles:
             if side not in built:
@@ -152,12 +174,23 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
         imputed=choices.imputer is not None,
         stage_sizes=tuple(stage.size for stage in imputed.stages),
     )
-    designs = _nuisance_designs(encoded, choices)
+    if choices.imputer is not None:
+        encoded = drop_separating(encoded, equations.source.rows.codes)
+    roles = {role for m in choices.models if not m.cross_fitted for role in m.formulas()}
+    designs = _nuisance_designs(encoded, roles)
     if "imputation" in designs:
         responses = len(imputed.continuous) + sum(size - 1 for size in equations.stage_sizes)
         check_system(responses * len(designs["imputation"].names), "The imputation model")
     check_source_rank(parts, design, equations.source.rows, all_columns=not equations.imputed)
     prepared = PreparedModel(
-        encoded, choices, design, parts.shared_columns, parts.triangle, imputed, {}, equations
+        encoded,
+        choices,
+        design,
+        parts.shared_columns,
+        parts.shared_loadings,
+        parts.triangle,
+        imputed,
+        {},
+        equations,
     )
     return prepared.with_designs(**designs)

@@ -38,6 +38,7 @@ class DesignParts:
 
     unmeasured: UnmeasuredParts
     shared_columns: list[Column]
+    shared_loadings: Array  # shared_columns = shared_loadings @ shared
     shared: Array  # on both samples
     modifiers: Array
     span: Array
@@ -139,7 +140,9 @@ def factorise(encoded: EncodedSamples, choices: ModelChoices, design: Design) ->
         why = describe_dependence(design.names, j, dependence(loadings, keep, j))
         hint = ', or pass constraints="center" to cr()' * any("cr(" in n for n in design.names)
         raise DataError(f"{why}, so their coefficients cannot be told apart. {_FIX}{hint}.")
-    return DesignParts(found, named, s, m, span, np.triu(span.T @ loadings))
+    return DesignParts(
+        found, named, np.array(list(of_s.values())), s, m, span, np.triu(span.T @ loadings)
+    )
 
 
 def check_source_rank(

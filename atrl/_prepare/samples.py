@@ -1,7 +1,9 @@
 """The used rows of every sample, under one encoding."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,6 +32,7 @@ class EncodedSample:
     counts: RowCounts
     frame: Frame  # all of it, for columns that the model does not use; empty for a summary
     used: Array  # which of its rows
+    design_columns: tuple[Name, ...] = ()
 
     @property
     def label(self) -> str:
@@ -46,6 +49,14 @@ class EncodedSample:
         return self.frame.variable(name, role)[self.used]
 
 
+class FilledGaps(NamedTuple):
+    """What stands in an auxiliary variable's gaps, and how many each sample has."""
+
+    filling: Variable  # one value
+    source: int = 0
+    target: int = 0
+
+
 @dataclass(frozen=True)
 class EncodedSamples:
     """Shared variables have each source's rows, then the target's; others the sources' only.
@@ -60,6 +71,7 @@ class EncodedSamples:
     target: EncodedSample
     moments: TargetMoments | None
     notes: tuple[str, ...]
+    filled: dict[Name, FilledGaps] = field(default_factory=dict)
 
     @property
     def formulas(self) -> Formulas:
@@ -105,7 +117,9 @@ class EncodedSamples:
 
     def design(self, terms: Sequence[Term]) -> Design:
         """Lay out the columns of some terms."""
-        return lay_out(terms, self.factors, self.in_target.stop)
+        design = lay_out(terms, self.factors, self.in_target.stop)
+        kept = [column.name not in self.formulas.left_out for column in design.columns]
+        return design if all(kept) else keep_columns(design, kept)
 
     def matrix(self, columns: Sequence[Column], modifiers: bool = False) -> Array:
         """Fill shared columns on the source's rows and then the target's."""
@@ -130,6 +144,14 @@ class EncodedSamples:
                 "and fit again."
             )
         return self.with_formulas(formulas)
+
+
+def keep_columns(design: Design, kept: Sequence[bool]) -> Design:
+    """Restrict a design to the marked columns, and to the terms that still have one."""
+    before = np.cumsum([0, *kept]).tolist()
+    spans = {name: (before[a], before[b]) for name, (a, b) in design.terms.items()}
+    columns = tuple(compress(design.columns, kept))
+    return Design(columns, {name: (a, b) for name, (a, b) in spans.items() if b > a})
 
 
 def learn(

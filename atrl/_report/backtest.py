@@ -51,14 +51,14 @@ def summary(
 def plot(
     reported: ReportedFit,
     table: pd.DataFrame,
-    critical: float,
+    critical: Array,
     ax: Axes,
     terms: str | Sequence[str] | None,
 ) -> Figure:
     """Draw each split's error, a panel for each coefficient."""
     names = plots.choose_terms(terms, reported.names)
     if terms is None:
-        names.sort(key=lambda name: not any(x in name for x in reported.borrowed))
+        names.sort(key=lambda name: name not in reported.borrowed_names)
     axes = plots.panels(ax, len(names), height=1.3 + 0.3 * len(table) / len(reported.names))
     for panel, name in zip(axes, names, strict=False):
         own = table[table.index.get_level_values("term") == name]

@@ -1,32 +1,80 @@
 """Several fits side by side."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
-from atrl._errors import AtrlError, check_between
-from atrl._report import plots
-from atrl._report.plots import Axes, Figure
-from atrl._report.tables import Number, Reportable, Summary, Table, number
+from atrl._errors import AtrlError, check_between, check_choice, listing
+from atrl._fitting.reported import ReportedFit
+from atrl._report.forest import forest
+from atrl._report.labels import readable
+from atrl._report.plots import Axes, Figure, choose_terms
+from atrl._report.tables import Exportable, Number, Summary, Table, number
 
+Fitted = Any  # atrl's results or statsmodels', which share no class that says so
+Show = Literal["se", "ci"]
 _NEEDS = ("params", "bse", "pvalues", "conf_int", "model")
+_COLUMNS = ["coef", "std_err", "pvalue", "ci_lower", "ci_upper"]
+_STATSMODELS_RATIOS = {
+    "Logit": "odds ratio",
+    "Log": "rate ratio",
+    "Poisson": "rate ratio",
+    "NegativeBinomial": "rate ratio",
+    "PHReg": "hazard ratio",
+}
 
 
-def _estimates(fit: Any, alpha: float) -> pd.DataFrame:
+@dataclass(frozen=True)
+class FitTable:
+    """What a comparison shows of one fit."""
+
+    estimates: Callable[[float], pd.DataFrame]  # with intervals of level 1 - alpha
+    outcome: str
+    rows: tuple[int | None, int | None, int | None]  # of the source, the target, and in all
+    ratio_name: str | None
+
+    @classmethod
+    def of(
+        cls,
+        reported: ReportedFit,
+        estimates: Callable[[float], pd.DataFrame],
+        rows: tuple[int | None, int | None],
+    ) -> "FitTable":
+        """Describe a fit of the same outcome and family as a reported one."""
+        ratio = reported.ratio_name or reported.family.ratio_name
+        return cls(estimates, reported.outcome, (*rows, sum(filter(None, rows))), ratio)
+
+
+def _ratio_name(fit: Fitted) -> str | None:
+    if (reported := getattr(fit, "_reported", None)) is not None:
+        return reported.ratio_name or reported.family.ratio_name
+    model = fit.model
+    kind = type(model.family.link if hasattr(model, "family") else model).__name__
+    name = _STATSMODELS_RATIOS.get(kind[:1].upper() + kind[1:])
+    is_risk = name == "rate ratio" and np.isin(model.endog, (0, 1)).all()
+    has_time = any(np.any(getattr(model, part, None)) for part in ("offset", "exposure"))
+    return "risk ratio" if is_risk and not has_time else name
+
+
+def _fit_table(fit: Fitted, alpha: float) -> FitTable:
     if not all(hasattr(fit, name) for name in _NEEDS) or np.ndim(fit.params) != 1:
         raise AtrlError(
-            f"compare takes fitted atrl or statsmodels results; got a {type(fit).__name__}. "
+            "compare takes fitted atrl or statsmodels results, and one of these is not. "
             "Did you forget .fit()?"
         )
     names = getattr(fit.params, "index", None)
     values = np.column_stack([fit.params, fit.bse, fit.pvalues, fit.conf_int(alpha)])
-    columns = ["coef", "std_err", "pvalue", "ci_lower", "ci_upper"]
-    return pd.DataFrame(values, fit.model.exog_names if names is None else names, columns)
+    table = pd.DataFrame(values, fit.model.exog_names if names is None else names, _COLUMNS)
+    source, target, total = (getattr(fit, n, None) for n in ("nobs_source", "nobs_target", "nobs"))
+    return FitTable(
+        lambda _: table, str(fit.model.endog_names), (source, target, total), _ratio_name(fit)
+    )
 
 
-def _default_names(fits: Sequence[Any]) -> list[str]:
+def _default_names(fits: Sequence[Fitted]) -> list[str]:
     names = [getattr(fit.model, "_estimator", type(fit.model).__name__) for fit in fits]
     return [
         f"{name} ({names[: i + 1].count(name)})" if names.count(name) > 1 else name
@@ -34,72 +82,83 @@ def _default_names(fits: Sequence[Any]) -> list[str]:
     ]
 
 
-def _counts(fit: Any) -> list[str]:
-    """Give a fit's outcome, and its source, target and total rows."""
-    counts = [getattr(fit, name, None) for name in ("nobs_source", "nobs_target", "nobs")]
-    rows = [Number("" if count is None else f"{int(count):,}") for count in counts]
-    return [str(fit.model.endog_names), *rows]
+def _exponentiated(table: pd.DataFrame) -> pd.DataFrame:
+    with np.errstate(over="ignore"):
+        ratios = np.exp(table[["coef", "ci_lower", "ci_upper"]])
+    return table.assign(**ratios, std_err=table["std_err"] * ratios["coef"])
 
 
-class Comparison(Reportable):
+def _scale(fits: Mapping[str, FitTable], eform: bool) -> str | None:
+    """Name the ratios that are shown, if any."""
+    if not eform:
+        return None
+    if linear := [name for name, fit in fits.items() if fit.ratio_name is None]:
+        raise AtrlError(
+            f"eform=True needs coefficients that are logs of ratios, and those of "
+            f"{listing(linear)} are not. Leave out eform, or that fit."
+        )
+    names = {fit.ratio_name for fit in fits.values()}
+    return names.pop() if len(names) == 1 else "ratio"
+
+
+@dataclass(repr=False, eq=False)
+class Comparison(Exportable):
     """Fits side by side, as returned by `compare`.
 
     Attributes
     ----------
     params, bse, pvalues : DataFrame
-        A row for each coefficient and a column for each fit.
+        A row for each coefficient and a column for each fit. With ``eform=True`` they are
+        the ratios and their standard errors.
     """
 
-    def __init__(
-        self, tables: dict[str, pd.DataFrame], counts: list[list[str]], alpha: float
-    ) -> None:
-        self._tables = tables
-        self._counts = counts
-        self._alpha = alpha
-        self.params, self.bse, self.pvalues = (
-            pd.concat({name: t[column] for name, t in tables.items()}, axis=1, sort=False)
-            for column in ("coef", "std_err", "pvalue")
-        )
+    params: pd.DataFrame
+    bse: pd.DataFrame
+    pvalues: pd.DataFrame
+    _tables: dict[str, pd.DataFrame]
+    _counts: list[list[str]]
+    _alpha: float
+    _ratio: str | None
+    _labels: dict[str, str]
+    _show: Show
+    _chosen: bool  # whether the user chose the terms, and so any intercept
 
     def summary_frame(self) -> pd.DataFrame:
         """Return estimates, errors, p-values and intervals, by fit and coefficient."""
         return pd.concat(self._tables, names=["fit", "term"])
 
+    def _uncertainty(self, table: pd.DataFrame, term: str) -> Number:
+        if term not in table.index:
+            return Number("")
+        if self._show == "se":
+            return Number(f"({number(table.at[term, 'std_err'])})")
+        return Number(
+            f"({number(table.at[term, 'ci_lower'], 2)}, {number(table.at[term, 'ci_upper'], 2)})"
+        )
+
     def summary(self) -> Summary:
-        """Return the table of estimates over their standard errors."""
+        """Return the table of estimates, over their standard errors or intervals."""
         rows: list[list[str]] = []
+        decimals = 4 if self._show == "se" else 2
         for term in self.params.index:
-            errors = (number(value) for value in self.bse.loc[term])
-            rows.append([str(term), *map(number, self.params.loc[term])])
-            rows.append(["", *(Number(error and f"({error})") for error in errors)])
-        labels = ["Outcome", "Source rows", "Target rows", "Rows"]
-        rows += [[label, *cells] for label, *cells in zip(labels, *self._counts, strict=True)]
-        table = Table(["", *self._tables], rows)
-        return Summary("Comparison of Fits", [table], ["Standard errors in parentheses."])
-
-    def as_text(self) -> str:
-        """Return the table as plain text."""
-        return self.summary().as_text()
-
-    def as_html(self) -> str:
-        """Return the table as HTML."""
-        return self.summary().as_html()
-
-    def as_latex(self) -> str:
-        """Return the table as LaTeX."""
-        return self.summary().as_latex()
-
-    def as_csv(self) -> str:
-        """Return the table as CSV."""
-        return self.summary().as_csv()
+            estimates = (number(value, decimals) for value in self.params.loc[term])
+            rows.append([self._labels.get(term, str(term)), *estimates])
+            rows.append(["", *(self._uncertainty(table, term) for table in self._tables.values())])
+        titles = ["Outcome", "Source rows", "Target rows", "Rows"]
+        rows += [[title, *cells] for title, *cells in zip(titles, *self._counts, strict=True)]
+        level = f"{100 * (1 - self._alpha):g}% intervals"
+        note = f"{'Standard errors' if self._show == 'se' else level} in parentheses."
+        if self._ratio:
+            note = f"{self._ratio.capitalize()}s. {note}"
+        return Summary("Comparison of Fits", [Table(["", *self._tables], rows)], [note])
 
     def plot(self, ax: Axes = None, *, terms: str | Sequence[str] | None = None) -> Figure:
-        """Draw a forest plot.
+        """Draw a forest plot, with a row for each term and the numbers alongside.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            Draw every coefficient here, on one scale. By default each gets a panel.
+            Draw here.
         terms : str or list of str, optional
             The coefficients. By default all but the intercept.
 
@@ -107,38 +166,63 @@ class Comparison(Reportable):
         -------
         matplotlib Figure
         """
-        terms = plots.choose_terms(terms, list(self.params.index))
-        ends = [t.reindex(terms)[["coef", "ci_lower", "ci_upper"]] for t in self._tables.values()]
-        label = f"Estimate and {100 * (1 - self._alpha):g}% interval"
-        count = len(ends)
-        axes = plots.panels(ax, len(terms), height=1.2 + 0.32 * count)
-        for index, panel in enumerate(axes if ax is None else []):
-            for i, table in enumerate(ends):
-                plots.intervals(panel, [i], table.iloc[[index]], i)
-            plots.label_rows(panel, list(self._tables))
-            panel.tick_params(labelleft=plots.starts_row(axes, panel))
-            panel.locator_params(axis="x", nbins=4)
-            plots.tidy(panel, terms[index], label)
-        if ax is not None:
-            rows = np.arange(len(terms))
-            marks = [
-                plots.intervals(ax, rows + 0.7 * (i - (count - 1) / 2) / count, table, i)
-                for i, table in enumerate(ends)
-            ]
-            ax.legend(marks, map(plots.literal, self._tables), frameon=False)
-            plots.label_rows(ax, terms)
-            plots.tidy(ax, "", label)
-        for panel in axes:
-            if np.prod(panel.get_xlim()) < 0:
-                panel.axvline(0, color=plots.GREY, linewidth=0.8)
-        return axes[0].figure
+        names = list(self.params.index)
+        shown = names if terms is None and self._chosen else choose_terms(terms, names)
+        ends = {
+            k: t.reindex(shown)[["coef", "ci_lower", "ci_upper"]] for k, t in self._tables.items()
+        }
+        labels = [self._labels.get(term) or readable(term) for term in shown]
+        return forest(ends, labels, self._ratio, self._alpha, ax)
+
+
+def comparison(
+    fits: Mapping[str, FitTable],
+    alpha: float = 0.05,
+    eform: bool = False,
+    terms: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    show: Show = "se",
+    order: Sequence[str] = (),
+) -> Comparison:
+    """Set the tables of some fits side by side, with the terms in `order` first."""
+    check_between("alpha", alpha, 0, 1)
+    check_choice("show", show, get_args(Show))
+    ratio = _scale(fits, eform)
+    tables = {name: fit.estimates(alpha) for name, fit in fits.items()}
+    names = list(
+        dict.fromkeys([*order, *(term for table in tables.values() for term in table.index)])
+    )
+    if not isinstance(labels, Mapping | None):
+        raise AtrlError('labels must be a dict, as in {"sex[T.Male]": "Men"}.')
+    if labels:
+        choose_terms(list(labels), names)
+    shown = names if terms is None else list(dict.fromkeys(choose_terms(terms, names)))
+    for name, table in tables.items():
+        own = table if terms is None else table.loc[[t for t in shown if t in table.index]]
+        tables[name] = _exponentiated(own) if eform else own
+    params, bse, pvalues = (
+        pd.DataFrame({name: table[column].reindex(shown) for name, table in tables.items()})
+        for column in ("coef", "std_err", "pvalue")
+    )
+    counts = [
+        [fit.outcome, *(Number("" if n is None else f"{int(n):,}") for n in fit.rows)]
+        for fit in fits.values()
+    ]
+    texts = {term: str(label) for term, label in (labels or {}).items()}
+    return Comparison(
+        params, bse, pvalues, tables, counts, alpha, ratio, texts, show, terms is not None
+    )
 
 
 def compare(
-    results: Sequence[Any] | Mapping[str, Any],
+    results: Sequence[Fitted] | Mapping[str, Fitted],
     *,
     names: Sequence[str] | None = None,
     alpha: float = 0.05,
+    eform: bool = False,
+    terms: str | Sequence[str] | None = None,
+    labels: Mapping[str, str] | None = None,
+    show: Show = "se",
 ) -> Comparison:
     """Set several fits side by side.
 
@@ -150,6 +234,14 @@ def compare(
         A different name for each fit. By default its estimator's.
     alpha : float
         Intervals have level ``1 - alpha``.
+    eform : bool
+        Show odds, risk, rate or hazard ratios.
+    terms : str or list of str, optional
+        The coefficients to show, in order. By default all.
+    labels : dict, optional
+        What to call coefficients in the table and the plot, as in ``{"sex[T.Male]": "Men"}``.
+    show : {"se", "ci"}
+        Whether standard errors or intervals stand under the estimates.
 
     Returns
     -------
@@ -159,10 +251,10 @@ def compare(
     if not isinstance(results, Mapping | list | tuple) or not results:
         raise AtrlError("compare takes a list or a dict of one or more fitted results.")
     fits = list(results.values() if isinstance(results, Mapping) else results)
-    tables = [_estimates(fit, alpha) for fit in fits]
+    tables = [_fit_table(fit, alpha) for fit in fits]
     if names is None:
         names = list(results) if isinstance(results, Mapping) else _default_names(fits)
-    labels = [str(name) for name in names]
-    if not len(labels) == len(set(labels)) == len(fits):
+    titles = [str(name) for name in names]
+    if not len(titles) == len(set(titles)) == len(fits):
         raise AtrlError(f"names must give a different name to each of the {len(fits)} fits.")
-    return Comparison(dict(zip(labels, tables, strict=True)), [*map(_counts, fits)], alpha)
+    return comparison(dict(zip(titles, tables, strict=True)), alpha, eform, terms, labels, show)

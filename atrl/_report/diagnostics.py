@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
-from atrl._errors import AtrlError, DataError, check_choice
+from atrl._errors import AtrlError, DataError, check_choice, listing
 from atrl._report.plots import (
     COLOURS,
     GREY,
@@ -81,7 +81,30 @@ def _facts(found: Findings) -> Facts:
     return Facts(left, right, [("Outside source's range", outside)])
 
 
-def summary(found: Findings) -> Summary:
+def _auxiliary_tables(used: pd.DataFrame, unused: pd.DataFrame | None) -> list[Table]:
+    tables = []
+    formats: Formats = {
+        "difference": fixed(".2f"),
+        "shift": fixed(".2f"),
+        "flagged": lambda flagged: "yes" * flagged,
+        "partial R2": fixed(".3f"),
+        "note": str,
+    }
+    if len(used):
+        title = "Auxiliaries left out in turn, with the shift in standard errors"
+        tables.append(Table.of(used, title, formats))
+    if unused is not None and len(ranked := unused.dropna().head(SHOWN // 2)):
+        ranked = ranked[["partial_r2", "difference", "note"]].set_axis(
+            ["partial R2", "difference", "note"], axis=1
+        )
+        title = f"Shared columns not used: the most promising {len(ranked)} of {len(unused)}"
+        tables.append(
+            Table.of(ranked if any(ranked["note"]) else ranked.iloc[:, :2], title, formats)
+        )
+    return tables
+
+
+def summary(found: Findings, auxiliary: pd.DataFrame, unused: pd.DataFrame | None) -> Summary:
     """Lay out the findings."""
     worst = _worst_balance(found.balance).drop(columns="kind")
     title = f"Balance: standardised differences, largest {len(worst)} of {len(found.balance)}"
@@ -108,6 +131,15 @@ def summary(found: Findings) -> Summary:
         "These checks cannot show that invariance holds. See sensitivity(), backtest() "
         "and validate().",
     ]
+    blocks += _auxiliary_tables(auxiliary, unused)
+    if flagged := [
+        *dict.fromkeys(term for (term, _), flag in auxiliary["flagged"].items() if flag)
+    ]:
+        notes.append(
+            f"The samples differ much in {listing(flagged)}, which moves a borrowed coefficient "
+            "far. That helps only if it differs between the studies for the reason that it goes "
+            "with the borrowed variable within them. Report the fit both ways."
+        )
     if found.outside_range is None and "density ratio" in found.tests.index:
         notes.append("Without the target's rows, the ratio's test rejects too often.")
     if found.cross_fitted:

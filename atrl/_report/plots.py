@@ -1,7 +1,8 @@
 """What the plots share. matplotlib is imported only when one is drawn."""
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -23,14 +24,31 @@ def literal(label: Any) -> str:
     return str(label).replace("$", r"\$")
 
 
-def panels(ax: Axes, count: int, height: float = 3.4) -> list[Axes]:
+def _show_once(figure: Figure) -> None:
+    """Display a figure in IPython, and take it off the list that the inline backend shows."""
+    from IPython.display import display
+
+    pyplot = require("matplotlib.pyplot", "plot")
+    hook = figure._ipython_display_
+    del figure._ipython_display_
+    try:
+        display(figure)
+    finally:
+        figure._ipython_display_ = hook
+    if "inline" in pyplot.get_backend():
+        pyplot.close(figure)
+
+
+def panels(ax: Axes, count: int, height: float = 3.4, width: float | None = None) -> list[Axes]:
     """Give the caller's axes, or a new figure's `count` of them."""
     if ax is not None:
         return [ax]
     columns = 2 if count == 4 else min(count, 3)
     rows = -(-count // columns)
-    size = (6.0, 10.0, 11.5)[columns - 1], height * rows
+    size = width or (6.0, 10.0, 11.5)[columns - 1], height * rows
     figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
+    # A notebook shows each new figure when the cell ends, so as its value it would come twice.
+    figure._ipython_display_ = partial(_show_once, figure)
     figure.get_layout_engine().set(hspace=0.08, wspace=0.04)
     return [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
@@ -45,6 +63,35 @@ def tidy(ax: Axes, title: str = "", xlabel: str = "", ylabel: str = "") -> None:
     ax.set_title(literal(title), fontsize="medium")
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
+
+
+def legend_above(ax: Axes, handles: Sequence[object], labels: Sequence[str]) -> None:
+    """Put a legend over the axes, where it covers no data."""
+    ax.legend(
+        handles,
+        [*map(literal, labels)],
+        frameon=False,
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=min(len(labels), 3),
+        fontsize="small",
+        borderaxespad=0.1,
+    )
+
+
+def ratio_scale(ax: Axes, which: Literal["x", "y"]) -> None:
+    """Make an axis logarithmic, with ticks at round ratios."""
+    ticker = require("matplotlib.ticker", "plot")
+    getattr(ax, f"set_{which}scale")("log")
+    axis = getattr(ax, f"{which}axis")
+    low, high = axis.get_view_interval()
+    if high / low < 3:
+        axis.set_major_locator(ticker.MaxNLocator(6, steps=[1, 2, 5, 10]))
+    else:
+        steps = (1, 1.5, 2, 3, 5, 7) if high / low < 12 else (1, 2, 5) if high / low < 500 else (1,)
+        axis.set_major_locator(ticker.LogLocator(subs=steps))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def label_rows(ax: Axes, labels: Sequence[Any]) -> None:

@@ -1,7 +1,9 @@
 """The summary of a fit."""
 
+import numpy as np
 import pandas as pd
 
+from atrl._core.arrays import Array
 from atrl._equations.family import Family
 from atrl._errors import AtrlError
 from atrl._fitting.reported import ReportedFit
@@ -35,25 +37,39 @@ def row_facts(label: str, counts: RowCounts) -> list[tuple[str, str]]:
 
 
 def _notes(reported: ReportedFit) -> list[str]:
-    notes = [
-        f"Assumes invariance: given the outcome and the shared variables, "
-        f"{', '.join(reported.borrowed)} has the same distribution in both samples. Standard "
-        "errors do not cover a failure of this."
-    ]
-    if reported.use_t:
+    notes = [reported.assumption]
+    if reported.pooling is not None:
+        notes.append(f"Each t and F has its own degrees of freedom, {reported.pooling.rule}.")
+    elif reported.use_t:
         rule = (
             "as set by df_resid="
             if reported.df_set_by_user
             else (
-                f"the smaller of the samples' PSUs minus strata ({reported.source.df:,} in the "
-                f"source, {reported.target.df:,} in the target)"
+                "the target's PSUs minus strata"
+                if reported.source is None
+                else f"the smaller of the samples' PSUs minus strata ({reported.source.df:,} in "
+                f"the source, {reported.target.df:,} in the target)"
             )
         )
         notes.append(f"t and F have {reported.df_resid:,g} degrees of freedom, {rule}.")
     return notes + reported.cautions
 
 
-def summarise(reported: ReportedFit, frame: pd.DataFrame, alpha: float, eform: bool) -> Summary:
+def _pooled_tables(reported: ReportedFit, df: Array) -> list[Table]:
+    pooling = reported.pooling
+    assert pooling is not None
+    columns = pooling.columns(reported.names, reported.root, reported.df_resid).assign(df=df)
+    formats = {"df": fixed(",.1f"), "FMI": fixed(".3f"), "P(equal)": fixed(".3f")}
+    tables = [Table.of(columns, f"Variation between {pooling.kind}", formats)]
+    if (each := pooling.table()) is not None:
+        formats = {"rows": fixed(",.0f"), "effective size": fixed(",.0f"), "weight": fixed(".1%")}
+        tables.append(Table.of(each, pooling.kind.capitalize(), formats))
+    return tables
+
+
+def summarise(
+    reported: ReportedFit, frame: pd.DataFrame, alpha: float, eform: bool, df: Array | float | None
+) -> Summary:
     """Lay out the facts of a fit above its table of coefficients."""
     left = [
         ("Dep. Variable", reported.outcome),
@@ -65,18 +81,21 @@ def summarise(reported: ReportedFit, frame: pd.DataFrame, alpha: float, eform: b
         total = len(reported.replicates)
         good = len(reported.replicates.dropna())
         left.append(("Replicates", f"{total:,} ({total - good:,} failed)"))
-    left.append(("Effective source size", Number(f"{reported.ess:,.0f}")))
-    if reported.use_t:
+    size = "Effective source size" if reported.source else "Effective measured size"
+    left.append((size, Number(f"{reported.ess:,.0f}")))
+    if reported.use_t and reported.pooling is None:
         left.append(("Df Residuals", Number(f"{reported.df_resid:,g}")))
-    right = row_facts("Source", reported.source) + row_facts("Target", reported.target)
+    right = row_facts("Source", reported.source) if reported.source else []
+    right += row_facts("Target", reported.target)
+    for fact in reported.facts.items():
+        min(left, right, key=len).append(fact)
     long = [("Formula", reported.formula), ("Borrowed", ", ".join(reported.borrowed))]
     long += reported.models.items()
-    designs = {"Source design": reported.source.design, "Target design": reported.target.design}
-    long += [(label, design) for label, design in designs.items() if design]
+    long += reported.designs.items()
     if reported.target_summarised:
         long.append(("Target", "from a TargetSummary"))
-    letter = "t" if reported.use_t else "z"
-    first = ratio_name(reported.family) if eform else "coef"
+    letter = "z" if df is None else "t"
+    first = (reported.ratio_name or ratio_name(reported.family)) if eform else "coef"
     frame = frame.set_axis(
         [
             first,
@@ -99,4 +118,5 @@ def summarise(reported: ReportedFit, frame: pd.DataFrame, alpha: float, eform: b
             ),
         )
     title = f"{ESTIMATORS[reported.estimator].title()} Transfer Regression Results"
-    return Summary(title, [Facts(left, right, long), table], notes)
+    pooled = _pooled_tables(reported, np.asarray(df)) if reported.pooling else []
+    return Summary(title, [Facts(left, right, long), table, *pooled], notes)

@@ -308,3 +308,23 @@ class Reportable:
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
+
+
+class Exportable(Reportable):
+    """A report that is one table, and so exports itself."""
+
+    def as_text(self) -> str:
+        """Return the table as plain text."""
+        return self.summary().as_text()
+
+    def as_html(self) -> str:
+        """Return the table as HTML."""
+        return self.summary().as_html()
+
+    def as_latex(self) -> str:
+        """Return the table as LaTeX."""
+        return self.summary().as_latex()
+
+    def as_csv(self) -> str:
+        """Return the table as CSV."""
+        return self.summary().as_csv()

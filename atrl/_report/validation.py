@@ -50,7 +50,7 @@ def plot(
     outcome: str,
     residuals: Mapping[str, Distributions],
     deltas: pd.DataFrame,
-    critical: float,
+    critical: Array,
     ax: Axes,
 ) -> Figure:
     """Draw the residuals' distributions, and each implied delta."""

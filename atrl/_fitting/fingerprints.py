@@ -1,0 +1,38 @@
+"""Row-free marks of a fit, by which results can be told to belong together."""
+
+import hashlib
+
+import numpy as np
+
+from atrl._core.rows import Sample
+from atrl._fitting.describe import auxiliary_names
+from atrl._fitting.reported import Fingerprints
+from atrl._prepare.model import PreparedModel
+
+
+def _hashed(texts: object) -> str:
+    return hashlib.sha256(repr(texts).encode()).hexdigest()[:16]
+
+
+def _mark(sample: Sample, moments: list[float]) -> float:
+    """Boil a sample's size and moments down to one number, from which none can be read back."""
+    y = sample.rows.y
+    mean = sample.mean(y)
+    values = [sample.sampling.size, mean, sample.mean((y - mean) ** 2), *moments]
+    return float(np.arcsinh(np.array(values, dtype=float)) @ np.sqrt(np.arange(2, len(values) + 2)))
+
+
+def fingerprints(prepared: PreparedModel) -> Fingerprints:
+    """Mark the model that was asked for, its encoding, and both samples."""
+    choices = prepared.choices
+    asked = [type(model).__name__ for model in choices.models] + [str(choices.formulas())]
+    listed = [] if choices.chooses_auxiliaries else auxiliary_names(prepared.encoded)
+    asked += [str(choices.chooses_auxiliaries), *sorted(listed)]
+    levels = prepared.source.mean(prepared.source.rows.codes)
+    columns = [[str(atom) for atom in column.atoms] for column in prepared.design.columns]
+    return Fingerprints(
+        nuisances=_hashed(asked),
+        encoding=_hashed(columns),
+        source=_mark(prepared.source, [*prepared.imputed.scales.ravel(), *levels]),
+        target=_mark(prepared.target, prepared.target_means.tolist()),
+    )

@@ -1,0 +1,93 @@
+"""What the analyst would have without borrowing."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from atrl._core.arrays import Array, matrix_root
+from atrl._core.rows import LinearBasis, Sample
+from atrl._core.whitening import Coordinates
+from atrl._covariance.statistic import Coefficients
+from atrl._equations.family import solve
+from atrl._equations.terms import EstimatingEquations, Nuisances
+from atrl._errors import EstimationError, warn
+from atrl._fitting.analysis import FittedAnalysis
+from atrl._fitting.reported import ReportedFit
+from atrl._formula.designs import INTERCEPT, Column, fill
+from atrl._formula.parsing import distinct
+from atrl._post.hypotheses import Degrees, coefficient_table, degrees
+from atrl._prepare.model import PreparedModel
+from atrl._report.compare import FitTable
+
+
+def _regression(
+    analysis: FittedAnalysis, sample: Sample, columns: Sequence[Column], matrix: Array
+) -> pd.DataFrame:
+    """Fit one sample's ordinary regression, whose `matrix` has the constant and then `columns`."""
+    family = analysis.first.prepared.choices.family
+    coordinates = Coordinates.of(matrix)
+    loadings = coordinates.loadings[:, 1:] * 1
+    loadings[0] *= family.has_intercept
+    span, triangle = np.linalg.qr(loadings)
+    if np.linalg.matrix_rank(loadings / np.linalg.norm(loadings, axis=0).clip(1e-300)) < len(
+        columns
+    ):
+        raise EstimationError("its columns are collinear")
+    n = len(sample.rows)
+    none = np.empty((0, n))
+    own = sample.with_columns(
+        shared=coordinates.whiten(matrix), modifiers=np.ones((1, n)), u=none, ratio=none
+    )
+    equations = EstimatingEquations(own, own, LinearBasis(), span, family, True, False, ())
+    solved = solve(equations, Nuisances(w=np.ones((1, n))))
+    if not solved.converged:
+        raise EstimationError("it does not converge")
+    covariance = analysis.covariance(Coefficients([solved])).matrix
+    params = np.linalg.solve(triangle, solved.params)
+    bse = np.linalg.norm(np.linalg.solve(triangle, matrix_root(covariance)), axis=1)
+    return pd.DataFrame({"coef": params, "std_err": bse}, [column.name for column in columns])
+
+
+def _omitted(prepared: PreparedModel) -> tuple[Sample, Sequence[Column], Array]:
+    formulas = prepared.formulas
+    terms = [term for term in formulas.terms if not formulas.is_borrowed(term)]
+    # Without an intercept, the borrowed levels may have stood in for one.
+    spans_constant = np.linalg.norm(prepared.equations.span[0]) > 1 - 1e-9
+    has_intercept = prepared.choices.family.has_intercept
+    design = prepared.encoded.design(distinct([(), *terms] if spans_constant else terms))
+    columns = [column for column in design.columns if column.atoms or has_intercept]
+    matrix = prepared.encoded.matrix([INTERCEPT, *columns])[:, prepared.encoded.in_target]
+    return prepared.target, columns, matrix
+
+
+def _source_only(prepared: PreparedModel) -> tuple[Sample, Sequence[Column], Array]:
+    encoded = prepared.encoded
+    columns = prepared.design.columns
+    return prepared.source, columns, fill([INTERCEPT, *columns], encoded.values, encoded.in_source)
+
+
+def baselines(analysis: FittedAnalysis, reported: ReportedFit) -> dict[str, FitTable]:
+    """Compare the fit with the target's regression without x, and with each source's own."""
+    models = {"Omitted": _omitted(analysis.first.prepared)}
+    for label, fit in analysis.fits.items():
+        models[f"{label[:1].upper()}{label[1:]} only"] = _source_only(fit.prepared)
+    tables = {}
+    for name, (sample, columns, matrix) in models.items():
+        try:
+            estimates = _regression(analysis, sample, columns, matrix) if columns else None
+        except EstimationError as error:
+            warn(f"The baseline {name!r} is left out, as {str(error).rstrip('.')}.")
+            continue
+        if estimates is not None:
+            df: Degrees = None
+            if reported.use_t:
+                df = reported.df_resid if reported.df_set_by_user else sample.sampling.df
+            size = sample.sampling.size
+            rows = (None, size) if name == "Omitted" else (size, None)
+            tables[name] = FitTable.of(reported, partial(coefficient_table, estimates, df), rows)
+    own = pd.DataFrame({"coef": reported.params, "std_err": reported.bse}, reported.names)
+    table = partial(coefficient_table, own, degrees(reported))
+    tables[reported.estimator] = FitTable.of(reported, table, reported.rows_used)
+    return tables

@@ -1,0 +1,125 @@
+"""The results' checks of their own assumptions."""
+
+from collections.abc import Mapping, Sequence
+
+from numpy.typing import ArrayLike
+
+from atrl._checks.backtest import Backtest, backtest
+from atrl._checks.diagnostics import Diagnostics, diagnose
+from atrl._checks.sensitivity import Sensitivity, sensitivity
+from atrl._checks.validation import Validation, validate
+from atrl._formula.parsing import caller_namespace
+from atrl._frames.frames import DataFrame
+from atrl._frames.survey import SurveyDesign
+from atrl._post.baselines import baselines
+from atrl._report.compare import Comparison, Show, comparison
+from atrl._results.estimates import Estimates
+
+
+class Checks(Estimates):
+    """What the fit rests on."""
+
+    def baselines(
+        self,
+        *,
+        alpha: float = 0.05,
+        eform: bool = False,
+        terms: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        show: Show = "se",
+    ) -> Comparison:
+        """Set the fit beside what you would have without borrowing.
+
+        "Omitted" is the target's own regression without the borrowed terms, and "Source only"
+        is the source's own regression. Both use the fit's rows, family, designs and
+        covariance type.
+
+        Parameters
+        ----------
+        alpha, eform, terms, labels, show
+            As in `compare`.
+
+
+        Returns
+        -------
+        Comparison
+        """
+        fits = baselines(self._with_rows("baselines()"), self._reported)
+        return comparison(fits, alpha, eform, terms, labels, show, self._reported.names)
+
+    def diagnostics(self) -> Diagnostics:
+        """Check the weights, the overlap and both nuisance models.
+
+        None of these checks can show that the invariance assumption holds.
+
+        Returns
+        -------
+        Diagnostics
+        """
+        return diagnose(self._with_rows("diagnostics()").first)
+
+    def sensitivity(
+        self,
+        deltas: ArrayLike,
+        *,
+        along: str | None = None,
+        variance_ratio: float = 1,
+        variable: str | None = None,
+    ) -> Sensitivity:
+        """Refit as if, given (y, z), the target's x were the source's plus ``delta * h``.
+
+        Parameters
+        ----------
+        deltas : array_like
+            Shifts, in units of the imputed form of x for each unit of h. For a categorical
+            x they shift the log odds of every level against the first.
+        along : str, optional
+            The term h: a coefficient's name, or an expression in the model's shared
+            variables. By default the outcome; a constant shift moves only the intercept.
+        variance_ratio : float
+            The target's residual variance of x over the source's.
+        variable : str, optional
+            Which unmeasured variable to shift, if there are several.
+
+        Returns
+        -------
+        Sensitivity
+        """
+        fit = self._single("sensitivity()")
+        caller = caller_namespace(0)
+        return sensitivity(fit, self._reported, deltas, along, variance_ratio, variable, caller)
+
+    def backtest(self, by: str | Sequence[str]) -> Backtest:
+        """Try the transfer within the source, where the answer is known.
+
+        Each group in turn has its unmeasured variables masked and borrowed from the rest.
+
+        Parameters
+        ----------
+        by : str or list of str
+            Grouping columns of the source that the model does not use. Each column is
+            taken by itself; to cross two, make a column of their combinations.
+
+        Returns
+        -------
+        Backtest
+        """
+        return backtest(self._single("backtest()"), self._reported, by)
+
+    def validate(self, data: DataFrame, *, design: SurveyDesign | None = None) -> Validation:
+        """Test the invariance assumption on target rows where x was measured after all.
+
+        Parameters
+        ----------
+        data : DataFrame
+            Target rows with the unmeasured variables. Incomplete ones are left out and
+            counted, so a survey's whole frame can be passed.
+        design : SurveyDesign, optional
+            The design of `data`. By default the model's `target_design`.
+
+        Returns
+        -------
+        Validation
+        """
+        fit = self._single("validate()")
+        return validate(fit, data, design or self._model._target_design)

@@ -1,0 +1,92 @@
+"""The results whole: saving, loading and pooling them."""
+
+from collections.abc import Iterable, Mapping
+
+from atrl._core import storage
+from atrl._errors import AtrlError
+from atrl._fitting import imputations
+from atrl._fitting.reported import FORMAT, ReportedFit
+from atrl._results.checks import Checks
+from atrl._results.effects import Effects
+from atrl._results.hypotheses import Hypotheses
+
+
+class Results(Hypotheses, Effects, Checks):
+    """A fitted model, as returned by ``fit`` and `load`.
+
+    Results are immutable: each attribute gives a fresh pandas object. They can be pickled
+    and copied, but a pickle holds participants' rows and is tied to one version of atrl.
+    To store or share results, use `save`.
+    """
+
+    def save(self, path: storage.PathLike) -> None:
+        """Write the results as JSON, atomically and without any participant's row.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write or replace.
+        """
+        storage.write(path, FORMAT, self._reported.content())
+
+    @classmethod
+    def load(cls, path: storage.PathLike) -> "Results":
+        """Do the same as `atrl.load`."""
+        # Replaces the base class's loader, which would unpickle.
+        return cls(storage.read(path, FORMAT, ReportedFit.from_fields), None, None)
+
+
+def load(path: storage.PathLike) -> Results:
+    """Read saved results. Nothing in the file is evaluated.
+
+    Parameters
+    ----------
+    path : str or path
+        A file written by `Results.save`.
+
+    Returns
+    -------
+    Results
+        With the same estimates, summary, intervals, replicates and tests. `predict`,
+        `weights` and the checks need the fitted model, and say so.
+    """
+    return Results.load(path)
+
+
+def _reports(results: Iterable[object], function: str) -> list[ReportedFit]:
+    reports = []
+    for fit in results:
+        if not isinstance(fit, Results):
+            raise AtrlError(
+                f"{function} takes atrl's fitted results; got a {type(fit).__name__}. Call "
+                ".fit() on a model, or atrl.load on a file."
+            )
+        reports.append(fit._reported)
+    return reports
+
+
+def pool_imputations(results: Iterable[Results]) -> Results:
+    """Combine fits to multiply imputed samples, by Rubin's rules.
+
+    Use it for gaps in the regression's own variables. Impute each sample by itself, several
+    times, fit the same model to each pair, and pass the fits here.
+
+    Parameters
+    ----------
+    results : list of Results
+        Two or more fits of one model, fitted here or loaded.
+
+    Returns
+    -------
+    Results
+        With tables, tests, `frac_miss_info` and `save`. Each coefficient has Barnard and
+        Rubin's degrees of freedom, and joint tests are Li, Raghunathan and Rubin's.
+
+    Raises
+    ------
+    DataError
+        If the fits are of different models.
+    """
+    if not isinstance(results, Iterable) or isinstance(results, str | Mapping):
+        raise AtrlError("pool_imputations takes a list of two or more fitted results.")
+    return Results(imputations.pool(_reports(results, "pool_imputations")), None, None)
