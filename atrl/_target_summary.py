@@ -15,7 +15,8 @@ from atrl._formula.parsing import caller_namespace
 from atrl._formula.unmeasured import check_unmeasured, named_unmeasured
 from atrl._frames.frames import MISSING, DataFrame, Frame, Missing, is_frame, package_of
 from atrl._frames.survey import SurveyDesign
-from atrl._moments.summarise import Summariser, check_portable
+from atrl._moments.agreement import check_portable
+from atrl._moments.summarise import Summariser
 from atrl._moments.target_moments import Key, TargetMoments
 from atrl._report.summary import row_facts
 from atrl._report.tables import Facts, Reportable, Summary, Table
@@ -85,7 +86,8 @@ class TargetSummary(Reportable):
             Enters the moments and their covariance. No stratum or PSU is stored.
         min_cell : int, optional
             Refuse a summary from which a count of people from 1 to ``min_cell - 1`` could
-            be read. Counts of unused rows in that range are withheld. This is a screen of the
+            be read, or in which that few people stand far apart from the rest.
+            Counts of unused rows in that range are withheld. This is a screen of the
             formulas' terms, not a proof: it does not count people by stratum or PSU.
         missing : {"drop", "raise"}
             Whether to leave out incomplete rows or to refuse them.
@@ -174,9 +176,11 @@ class TargetSummary(Reportable):
         notes = [
             "The file holds what is shown above, each variable's type, these columns' "
             f"correlations, {size:,} means of their products, and the {size * (size + 1) // 2:,} "
-            "covariances of those means. It holds no row, id, minimum or maximum.",
+            "covariances of those means. It also holds hashes of the formulas' constants, and of "
+            "any order of categories that a term depends on. It holds no row.",
             "Moments can still reveal people. They give cross-tables of four or more "
-            "categorical terms, and the values of anyone who is alone in a level. Two "
+            "categorical terms, and the values of anyone who is alone in a cell or is an extreme "
+            "outlier. A rare level's name is hashed, but a guess at it can be tested. Two "
             "summaries of nearly the same rows reveal the rows that differ.",
         ]
         return Summary(

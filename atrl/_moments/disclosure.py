@@ -7,9 +7,9 @@ categorical once its first L - 1 powers are known, and takes that many of the pl
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import combinations, combinations_with_replacement, product
+from itertools import combinations, combinations_with_replacement, groupby, product
 from typing import Any
 
 import numpy as np
@@ -19,13 +19,60 @@ from atrl._core.arrays import Array
 from atrl._errors import DataError, listing
 from atrl._formula.factors import Factor
 from atrl._formula.parsing import Term
-from atrl._moments.target_moments import label_of
+from atrl._moments.levels import label_of
 
 DEGREE = 4
 MAX_VALUES = 25  # a number with more values is not followed value by value
 FEW_VALUES = 10  # with the help of other columns, such a number's own table may be read
 MAX_TABLES = 200_000
+BUNDLE = 8  # cells in a bundle of factors
 ROWS = ""  # the label of the counts, which no factor's code can equal
+
+
+def _cells(columns: Iterable[tuple[Array, int]], rows: int) -> Array:
+    """Give each combination of codes a number, and keep those numbers small."""
+    joint = np.zeros(rows, dtype=np.intp)
+    span = 1
+    for codes, size in columns:
+        joint *= size
+        joint += codes
+        span *= size
+        if span > max(rows, 4096):
+            joint, found = pd.factorize(joint)
+            span = len(found)
+    return joint
+
+
+def _smallest_counts(
+    tables: Iterable[frozenset[str]],
+    codes: Mapping[str, Array],
+    sizes: Mapping[str, int],
+    counts: Array,
+) -> Iterator[tuple[frozenset[str], float]]:
+    """Give each cross-table's smallest count other than zero, from the simplest table up.
+
+    Factors are bundled. The rows are then read once for each set of bundles, and its many
+    tables come from the few cells that result.
+    """
+    bundles: list[list[str]] = []
+    for code in sorted(sizes):
+        if not bundles or math.prod(sizes[c] for c in [*bundles[-1], code]) > BUNDLE:
+            bundles.append([])
+        bundles[-1].append(code)
+    home = {code: index for index, bundle in enumerate(bundles) for code in bundle}
+    keyed = sorted((len(t), sorted({home[code] for code in t}), sorted(t)) for t in tables)
+    for (_, chosen), alike in groupby(keyed, key=lambda entry: entry[:2]):
+        inside = [code for index in chosen for code in bundles[index]]
+        joint = _cells(((codes[code], sizes[code]) for code in inside), len(counts))
+        totals = np.bincount(joint, counts)
+        example = np.zeros(len(totals), dtype=np.intp)
+        example[joint] = np.arange(len(joint))
+        example = example[totals > 0]
+        totals = totals[totals > 0]
+        few = {code: codes[code][example] for code in inside}
+        for *_, table in alike:
+            cells = np.bincount(_cells(((few[c], sizes[c]) for c in table), len(totals)), totals)
+            yield frozenset(table), cells[cells > 0].min()
 
 
 @dataclass(frozen=True)
@@ -69,9 +116,12 @@ class CrossTable:
             return cls(pd.DataFrame({ROWS: [table[ROWS].sum()]}), widths, apart)
         return cls(table.groupby(codes, sort=False)[ROWS].sum().reset_index(), widths, apart)
 
-    def __add__(self, other: "CrossTable") -> "CrossTable":
-        table = pd.concat([self.table, other.table], join="inner", ignore_index=True)
-        return self._grouped(table, self.widths, self.apart + other.apart)
+    @classmethod
+    def pooled(cls, parts: Sequence["CrossTable"]) -> "CrossTable":
+        """Add chunks up."""
+        table = pd.concat([part.table for part in parts], join="inner", ignore_index=True)
+        widths = {code: width for part in parts for code, width in part.widths.items()}
+        return cls._grouped(table, widths, sum((part.apart for part in parts), Counter()))
 
     def _readable(
         self,
@@ -105,15 +155,11 @@ class CrossTable:
         small = [{code for code, _ in keys} for keys, n in self.apart.items() if 0 < n < least]
         codes = {c: pd.factorize(self.table[c])[0] for c in self.table if c != ROWS}
         sizes = {code: int(values.max()) + 1 for code, values in codes.items()}
-        for group in sorted(
-            self._readable(blocks, factors, sizes), key=lambda g: (len(g), sorted(g))
-        ):
-            if len(small) >= 8 or any(known <= group for known in small):
-                continue
-            joint = np.zeros(len(counts), dtype=int)
-            for code in group:
-                joint = pd.factorize(joint * sizes[code] + codes[code])[0]
-            if np.bincount(joint, counts).min() < least:
+        tables = self._readable(blocks, factors, sizes)
+        for group, smallest in _smallest_counts(tables, codes, sizes, counts):
+            if len(small) >= 8:
+                break
+            if smallest < least and not any(known <= group for known in small):
                 small.append(set(group))
         if small:
             named = listing(dict.fromkeys(" x ".join(sorted(group)) for group in small))

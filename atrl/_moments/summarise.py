@@ -1,10 +1,8 @@
-"""Reduce a target, whole or in chunks, to the digest that stands in for it."""
+"""Reduce a target, whole or in chunks, to the moments that stand in for it."""
 
-import operator
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import reduce
 from itertools import product
 from math import prod
 from typing import Any
@@ -21,76 +19,22 @@ from atrl._formula.parsing import Term, distinct, term_name
 from atrl._formula.transforms import MAX_COLUMNS
 from atrl._frames.counts import RowCounts
 from atrl._frames.frames import Frame, Missing, complete_rows, take
-from atrl._frames.labels import check_labels, why_text
-from atrl._frames.survey import DesignColumns, SurveyDesign, describe
+from atrl._frames.labels import check_labels
+from atrl._frames.survey import COLUMNS, DesignColumns, SurveyDesign, describe
+from atrl._moments.agreement import check_portable as check_portable
 from atrl._moments.chunk_moments import ChunkMoments
+from atrl._moments.chunk_summary import ChunkSummary
+from atrl._moments.codings import codings_used
+from atrl._moments.constants import digest
+from atrl._moments.contract import Contract
 from atrl._moments.disclosure import CrossTable
-from atrl._moments.target_moments import Key, TargetMoments, constants, label_of, signature
+from atrl._moments.extremes import Extremes
+from atrl._moments.levels import check_not_ids, label_of, written_labels
+from atrl._moments.target_moments import Key, TargetMoments
 
 MIN_ROWS = 10
-_KNOTS = "{0}({1}, knots=[40, 60], lower_bound=18, upper_bound=100)"
-_EXPLICIT = {
-    "Center": "I({1} - 50)",
-    "Standardize": "I(({1} - 50) / 10)",
-    "BS": _KNOTS,
-    "CR": _KNOTS,
-    "CC": _KNOTS,
-}
-
-
-def check_portable(formulas: Formulas) -> None:
-    """Refuse terms that two sites could not encode alike, or that moments cannot carry."""
-    for code, factor in formulas.factors.items():
-        shared = [name for name in factor.variables if name not in formulas.unmeasured]
-        if shared and not formulas.is_shared(code):
-            raise DataError(
-                f"{code!r} mixes unmeasured and shared variables, so it needs the target's "
-                "rows. Write it as an interaction if you can, as x:I(1 / z) for I(x / z)."
-            )
-        for transform, given in zip(factor.learned, factor.keywords, strict=True):
-            form = _EXPLICIT.get(transform.name, _KNOTS)
-            fixed = given >= {"knots", "lower_bound", "upper_bound"} and "constraints" not in given
-            if shared and not (fixed and transform.name in ("BS", "CR", "CC")):
-                spline = transform.name.lower() if transform.name in _EXPLICIT else "bs"
-                raise DataError(
-                    f"{code!r} learns from the data, so the two sites would encode it "
-                    f"differently. Write its constants out, as in {form.format(spline, shared[0])}."
-                )
-
-
-@dataclass(frozen=True)
-class ChunkSummary:
-    """All that is kept of some chunks."""
-
-    moments: ChunkMoments
-    rows: Counter[str]
-    kinds: dict[str, str]
-    levels: dict[str, Counter[Any]]
-    cells: CrossTable | None
-
-    def __add__(self, other: "ChunkSummary") -> "ChunkSummary":
-        kinds = self.kinds | other.kinds
-        for name in self.kinds.keys() & other.kinds.keys():
-            pair = {self.kinds[name], other.kinds[name]}
-            if len(pair) > 1 and pair not in (
-                {"number", "integer"},
-                {"text", "categorical"},
-            ):
-                raise DataError(
-                    f"{name!r} is {' in some chunks of the target and '.join(sorted(pair))} "
-                    f"in others. {why_text(())}, or read every chunk with one dtype=."
-                )
-            kinds[name] = max(pair)
-        levels = {
-            code: self.levels.get(code, Counter()) + other.levels.get(code, Counter())
-            for code in self.levels | other.levels
-        }
-        cells = (
-            self.cells + other.cells if self.cells and other.cells else self.cells or other.cells
-        )
-        return ChunkSummary(
-            self.moments + other.moments, self.rows + other.rows, kinds, levels, cells
-        )
+FEW = 3  # fewer people than this are warned of, without min_cell
+_FIX = "Merge rare levels, correct or cap outliers, or leave the term out of every formula."
 
 
 def _indicator_columns(
@@ -114,6 +58,14 @@ def _indicator_columns(
     chosen = [c for term in terms for c in product(*(choices[code] for code in sorted(term)))]
     keys = [tuple((atom[0], label) for label, atom in c) for c in chosen]
     return keys, fill([Column("", tuple(a for _, a in c)) for c in chosen], values, slice(0, n))
+
+
+def _level_counts(factor: Factor, values: Array) -> Counter[Any]:
+    """Count the rows in each level. A numeric factor has none."""
+    if factor.levels is None:
+        return Counter()
+    counts = np.bincount(values, minlength=len(factor.levels)).tolist()
+    return Counter(dict(zip(map(label_of, factor.levels), counts, strict=True)))
 
 
 @dataclass(frozen=True)
@@ -146,7 +98,7 @@ class Summariser:
         n = int(used.sum())
         factors = {}
         values = {}
-        for code in {code for term in self.terms[1] for code in term} if n else ():
+        for code in sorted({code for term in self.terms[1] for code in term}) if n else ():
             factors[code], values[code] = formulas.factors[code].learn(data, "the target")
             factors[code].check_defined(values[code], "the target")
         columns = [_indicator_columns(t if n else [], factors, values, n) for t in self.terms]
@@ -159,93 +111,112 @@ class Summariser:
         )
         groups = [(stratum_names[k // len(psu_names)], psu_names[k % len(psu_names)]) for k in keys]
         weights = np.ones(n) if design.weights is None else design.weights[used]
-        members = Counter(dict(zip(groups, sizes.tolist(), strict=True)))
+        members = dict(zip(groups, sizes.tolist(), strict=True))
         clustered = bool(self.design and self.design.psu)
         eligible = int(design.eligible.sum())
+        codings = {
+            (code, name): coding
+            for code, factor in factors.items()
+            for name, coding in codings_used(factor, data, values[code]).items()
+        }
         return ChunkSummary(
             ChunkMoments.of(columns, weights, group[used[rows]], members, clustered),
-            Counter(used=n, incomplete=eligible - n, outside=len(frame) - eligible),
+            Counter(used=n, incomplete=eligible - n, outside=len(frame) - eligible, chunks=1),
             {str(name): variable.kind for name, variable in data.items() if n},
-            {
-                code: Counter(
-                    dict(
-                        zip(
-                            map(label_of, f.levels),
-                            np.bincount(values[code]).tolist(),
-                            strict=True,
-                        )
-                    )
-                )
-                for code, f in factors.items()
-                if f.levels is not None
-            },
+            {code: _level_counts(factor, values[code]) for code, factor in factors.items()},
+            codings,
+            Extremes.of(columns, max(self.min_cell or 0, FEW)),
             CrossTable.of(factors, values) if n and self.min_cell else None,
         )
 
     def of_frames(self, frames: Iterable[Any]) -> ChunkSummary:
         """Summarise frames one at a time."""
+        parts: list[ChunkSummary] = []
+        waiting = 0
         with working("Summarising", None):
-            return reduce(operator.add, map(self.part, frames))
+            for part in map(self.part, frames):
+                parts.append(part)
+                waiting += part.footprint
+                # Adding up costs as much as the sum holds, so it waits for as much that is new.
+                if len(parts) > 1 and waiting >= 2 * parts[0].footprint:
+                    parts = [ChunkSummary.pooled(parts)]
+                    waiting = parts[0].footprint
+            return ChunkSummary.pooled(parts)
 
     def of_dask(self, frame: Any) -> ChunkSummary:
         """Summarise each partition where it lies, and add the results up in a tree."""
         delayed = require("dask", "dask").delayed
+        design = [getattr(self.design, role, None) for role in COLUMNS]
+        needed = {*self.formulas.variables(self.terms[1]), *filter(None, design)}
+        if needed <= set(frame.columns):  # if not, the error can point to a similar name
+            frame = frame[[name for name in frame.columns if name in needed]]
         summarise = delayed(self.part, pure=False)
+        add = delayed(ChunkSummary.pooled, pure=False)
         parts = [summarise(partition) for partition in frame.to_delayed()]
         while len(parts) > 1:
-            parts = [
-                delayed(reduce)(operator.add, parts[i : i + 8]) for i in range(0, len(parts), 8)
-            ]
+            parts = [add(parts[i : i + 8]) for i in range(0, len(parts), 8)]
         return parts[0].compute()
 
-    def finish(self, whole: ChunkSummary) -> TargetMoments:
-        """Finish the summary, refusing one that would give too much away."""
-        formulas = self.formulas
+    def _screen(self, whole: ChunkSummary) -> None:
+        """Refuse a summary that would give too much away, or warn of it."""
         least = self.min_cell
-        if whole.rows["used"] < MIN_ROWS:
-            raise DataError(
-                f"The target has fewer than {MIN_ROWS} usable rows, whose moments would all "
-                "but list them. Check its selection and its missing values."
-            )
-        for code, counts in whole.levels.items():
-            factor = formulas.factors[code]
-            declared = factor.is_declared or whole.kinds[str(factor.variables[0])] != "text"
-            check_labels(code, list(counts), "the target", declared)
         if least and whole.cells:
-            whole.cells.check(self.terms, formulas.factors, least)
+            whole.cells.check(self.terms, self.formulas.factors, least)
             # Where rows are the units, the factor m / (m - 1) gives away their number.
-            if (
-                whole.moments.squares
-                and 0 < whole.moments.members.total() - whole.rows["used"] < least
-            ):
+            unused = whole.moments.members.sum() - whole.rows["used"]
+            if not whole.moments.clustered and 0 < unused < least:
                 raise DataError(
                     f"Fewer than min_cell={least} rows of the design are incomplete or outside "
                     "the domain, and their count could be read from the summary. Remove them "
                     "from the frame first."
                 )
-        elif rare := [code for code, counts in whole.levels.items() if min(counts.values()) < 3]:
+            if terms := whole.extremes.revealing(least):
+                raise DataError(
+                    f"Fewer than min_cell={least} people stand far apart from the rest in "
+                    f"{listing(terms)}, and their values could be read from the summary. {_FIX}"
+                )
+        if terms := whole.extremes.revealing(FEW):
             warn(
-                f"{listing(rare)} has a level with one or two people, whose own values can "
-                "be read from the summary. Merge that level, and pass min_cell= to be refused."
+                f"{listing(terms)} sets one or two people apart, whose own values can be read "
+                f"from the summary. {_FIX} Pass min_cell={FEW} or more to be refused."
             )
-        means, covariance, df = whole.moments.finish(
-            self.design.lonely_psu if self.design else "fail"
-        )
+
+    def finish(self, whole: ChunkSummary) -> TargetMoments:
+        """Finish the summary, refusing one that would give too much away."""
+        formulas = self.formulas
+        if whole.rows["used"] < MIN_ROWS:
+            raise DataError(
+                f"The target has fewer than {MIN_ROWS} usable rows, whose moments would all "
+                "but list them. Check its selection and its missing values."
+            )
+        levels = {code: counts for code, counts in sorted(whole.levels.items()) if counts}
+        for code, counts in levels.items():
+            factor = formulas.factors[code]
+            declared = factor.is_declared or whole.kinds[str(factor.variables[0])] != "text"
+            check_labels(code, list(counts), "the target", declared)
+            check_not_ids(code, counts)
+        if whole.rows["chunks"] > 1:
+            whole.moments.check_labels()
+        self._screen(whole)
+        lonely = self.design.lonely_psu if self.design else "fail"
+        means, covariance, df = whole.moments.finish(lonely)
         incomplete, outside = (
-            None if 0 < whole.rows[key] < (least or 0) else whole.rows[key]
+            None if 0 < whole.rows[key] < (self.min_cell or 0) else whole.rows[key]
             for key in ("incomplete", "outside")
         )
-        shared = {code: f for code, f in formulas.factors.items() if formulas.is_shared(code)}
+        salt = digest([means.tobytes().hex()])
+        written = {code: written_labels(counts, salt) for code, counts in levels.items()}
+        modifiers, shared = (block.relabelled(written) for block in whole.moments.blocks)
         return TargetMoments(
             formulas.text,
-            signature(formulas),
-            {code: constants(factor) for code, factor in shared.items() if constants(factor)},
+            Contract.of(formulas, whole.kinds, whole.codings),
             dict(sorted(whole.kinds.items())),
-            {code: sorted(whole.levels[code], key=str) for code in sorted(whole.levels)},
-            whole.moments.blocks[0],
-            whole.moments.blocks[1],
+            {code: sorted(labels.values(), key=str) for code, labels in written.items()},
+            modifiers,
+            shared,
             means,
             covariance,
             RowCounts(whole.rows["used"], incomplete, outside, 0, df, describe(self.design)),
-            least,
+            self.min_cell,
+            salt,
         )

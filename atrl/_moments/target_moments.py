@@ -8,85 +8,30 @@ target's moments. The equations treat the points as rows.
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
 from dataclasses import asdict, dataclass
 from math import prod
-from types import ModuleType
 from typing import Any
 
 import numpy as np
 
 from atrl._core.arrays import Array, pair_products, pairs
-from atrl._core.checksums import checksum
 from atrl._core.sampling import MomentSampling
 from atrl._core.storage import Fields
-from atrl._errors import DataError, listing
+from atrl._errors import DataError
 from atrl._formula.designs import Column
-from atrl._formula.factors import Factor
-from atrl._formula.formulas import ROLES, Formulas
-from atrl._formula.parsing import Term, term_name
+from atrl._formula.factors import Data, Factor
+from atrl._formula.formulas import Formulas
 from atrl._frames.counts import RowCounts
 from atrl._frames.labels import Name
 from atrl._frames.variables import KINDS, Variable
+from atrl._moments.contract import Contract
+from atrl._moments.levels import hidden, label_of
 
 MAX_PRODUCTS = 2000
-_LIBRARIES = ("atrl", "builtins", "math", "numpy", "pandas", "patsy", "scipy")
 
 # A product of factors' columns and levels' indicators. It does not depend on contrasts
 # or on the order of levels, so the source site can build any coding from it.
 Key = tuple[tuple[str, Any], ...]
-
-
-def label_of(level: Any) -> Any:
-    """Give a level as JSON can hold it."""
-    return level if isinstance(level, str | int | float) else str(level)
-
-
-def _canonical(terms: Iterable[Term]) -> list[str]:
-    return sorted(term_name(tuple(sorted(term))) for term in terms)
-
-
-def signature(formulas: Formulas) -> dict[str, Any]:
-    """Give what both sites must agree on, whatever the order or spacing of terms."""
-    return {
-        "outcome": [formulas.outcome],
-        "formula": _canonical(formulas.terms),
-        "unmeasured": sorted(map(str, formulas.unmeasured)),
-        **{role: _canonical(side.terms) for role, side in formulas.sides.items()},
-    }
-
-
-def _is_callers_code(value: Any) -> bool:
-    is_module = isinstance(value, ModuleType)
-    home = value.__name__ if is_module else getattr(value, "__module__", type(value).__module__)
-    return (is_module or callable(value)) and str(home).split(".")[0] not in _LIBRARIES
-
-
-def _behaviour(factor: Factor) -> list[str]:
-    """Know a function by its values, since its code cannot travel in the file."""
-    with suppress(DataError):
-        if len(set(values := copy.deepcopy(factor).probe())) > 1:
-            return values
-    raise DataError(
-        f"{factor.code!r} calls a function of your own that cannot be checked to be the same "
-        "at both sites. Compute the term in the data frames, and use the new column."
-    )
-
-
-def constants(factor: Factor) -> str:
-    """Hash the caller's values that a factor uses, such as knots or a function."""
-    found: dict[str, Any] = {}
-    for name, held in factor.namespace.items():
-        if _is_callers_code(held.value):
-            found[""] = _behaviour(factor)
-        if not callable(held.value) and not isinstance(held.value, ModuleType):
-            try:
-                found[name] = np.asarray(held.value, dtype=float).tolist()
-            except (TypeError, ValueError):
-                value = held.value
-                plain = isinstance(value, str | list | tuple | dict)
-                found[name] = repr(value) if plain else type(value).__name__
-    return checksum(found, 1)[:16] if found else ""
 
 
 @dataclass(frozen=True)
@@ -102,6 +47,14 @@ class ColumnBlock:
         axes = np.eye(len(self.loadings))
         i, j = pairs(len(self.loadings))
         return np.vstack([np.ones(len(i)), (axes[i] + axes[j]).T[1:]])
+
+    def relabelled(self, labels: Mapping[str, Mapping[Any, Any]]) -> "ColumnBlock":
+        """Put in other labels for the levels of categorical factors."""
+        keys = [
+            tuple((code, labels[code][which] if code in labels else which) for code, which in key)
+            for key in self.keys
+        ]
+        return ColumnBlock(keys, self.loadings)
 
     def content(self) -> dict[str, Any]:
         """Give the block for a file."""
@@ -136,8 +89,7 @@ class TargetMoments:
     """The content of a target summary."""
 
     formula: str
-    signature: dict[str, list[str]]
-    constants: dict[str, str]
+    contract: Contract
     kinds: dict[str, str]  # of each variable
     levels: dict[str, list[Any]]  # of each categorical factor
     modifiers: ColumnBlock
@@ -146,29 +98,21 @@ class TargetMoments:
     covariance: Array  # of those means, under the target's design
     counts: RowCounts
     min_cell: int | None
+    salt: str  # of the stand-ins for rare levels
+
+    @property
+    def signature(self) -> dict[str, list[str]]:
+        """The sorted terms of each formula."""
+        return self.contract.signature
 
     def check_matches(self, formulas: Formulas, imputes: bool) -> None:
         """Refuse formulas other than those that the summary was made for."""
-        names = {
-            "outcome": "outcome",
-            "formula": "formula",
-            "unmeasured": "unmeasured variables",
-        }
-        names |= {role: f"{name} formula" for role, name in ROLES.items()}
-        for part, ours in signature(formulas).items():
-            theirs = self.signature[part]
-            if ours != theirs and (imputes or part != "imputation"):
-                raise DataError(
-                    f"The target summary was made for another {names[part]}: it has "
-                    f"{listing(theirs, 30)}, and this model has {listing(ours, 30)}. Pass "
-                    "the same formulas at both sites, or have the summary made again."
-                )
-        for code, factor in formulas.factors.items():
-            if formulas.is_shared(code) and constants(factor) != self.constants.get(code, ""):
-                raise DataError(
-                    f"{code!r} used other constants or functions where the target summary was "
-                    "made. Define them alike, or write them out in the formula at both sites."
-                )
+        self.contract.check_terms(formulas, imputes)
+        self.contract.check_definitions(formulas, self.kinds)
+
+    def check_codings(self, formulas: Formulas, data: Data) -> None:
+        """Refuse a source's columns if a term would read them otherwise than the target's."""
+        self.contract.check_codings(formulas, data, self.kinds)
 
     def empty_variables(self, names: Iterable[Name]) -> dict[Name, Variable]:
         """Give columns of the target's kinds with no rows, to pool with the source's."""
@@ -187,10 +131,16 @@ class TargetMoments:
                 "it the same type at both, or write it inside C()."
             )
 
+    def _labels(self, factor: Factor) -> list[Any]:
+        """Give a factor's levels as the file would write them."""
+        written = set(self.levels.get(factor.code, ()))
+        labels = map(label_of, factor.levels or ())
+        return [label if label in written else hidden(label, self.salt) for label in labels]
+
     def levels_of(self, factor: Factor) -> list[Any]:
         """Give the target's levels, as the source's objects where it has them."""
         self._check_kind(factor)
-        ours = {label_of(level): level for level in factor.levels or ()}
+        ours = dict(zip(self._labels(factor), factor.levels or (), strict=True))
         return [ours.get(label, label) for label in self.levels[factor.code]]
 
     def _combination(
@@ -210,7 +160,7 @@ class TargetMoments:
         values = {}
         for code, which in atoms.items():
             self._check_kind(factors[code])
-            labels = map(label_of, factors[code].levels or ())
+            labels = self._labels(factors[code])
             values[code] = (
                 {which: 1} if isinstance(which, int) else dict(zip(labels, which, strict=True))
             )
@@ -249,8 +199,10 @@ class TargetMoments:
 
     def content(self) -> dict[str, Any]:
         """Give everything that goes into the file."""
-        plain = ("formula", "signature", "constants", "kinds", "levels", "min_cell")
+        plain = ("kinds", "levels", "salt", "min_cell")
         return {
+            "formula": self.formula,
+            **asdict(self.contract),
             **{name: copy.deepcopy(getattr(self, name)) for name in plain},
             "rows": asdict(self.counts),
             "modifiers": self.modifiers.content(),
@@ -262,12 +214,7 @@ class TargetMoments:
     @classmethod
     def from_fields(cls, fields: Fields) -> "TargetMoments":
         """Read one from a file."""
-        parts = {key: fields.part(key) for key in ("signature", "constants", "kinds", "levels")}
-        agreed = {key: parts["signature"].items(key, str) for key in parts["signature"].content}
-        fields.check(
-            "signature",
-            agreed.keys() == {"outcome", "formula", "unmeasured", "ratio", "imputation"},
-        )
+        parts = {key: fields.part(key) for key in ("kinds", "levels")}
         levels = {
             k: parts["levels"].items(k, str, int, float, bool) for k in parts["levels"].content
         }
@@ -285,8 +232,7 @@ class TargetMoments:
         fields.check("covariance", values[0] >= -1e-8 * values[-1])
         return cls(
             fields.get("formula", str),
-            agreed,
-            {key: parts["constants"].get(key, str) for key in parts["constants"].content},
+            Contract.from_fields(fields),
             {key: parts["kinds"].choice(key, KINDS) for key in parts["kinds"].content},
             levels,
             modifiers,
@@ -295,4 +241,5 @@ class TargetMoments:
             covariance,
             RowCounts.from_fields(fields.part("rows")),
             fields.get("min_cell", int, None),
+            fields.get("salt", str) if fields.version > 1 else "",
         )

@@ -1,0 +1,98 @@
+"""People who stand so far apart in a column that the moments give their other values.
+
+The file fixes the sum of u**3 * v, for a centred column u and any column v. If a few people
+hold nearly all of u**3, that sum is their own v. The other rows blur it by the root of their
+sum of u**6, in standard deviations of v. An indicator of a few people has no blur at all.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._moments.target_moments import Key
+
+BLUR = 0.01  # less than this, in standard deviations, gives a value away
+SPARE = 20  # values at each end, beyond those of the people in question
+
+
+@dataclass(frozen=True)
+class Tails:
+    """A column's values at both ends, and the count, mean and spread of those between."""
+
+    ends: Array
+    count: int = 0
+    mean: float = 0.0
+    squares: float = 0.0
+
+    @classmethod
+    def of(cls, values: Array, kept: int) -> "Tails":
+        """Keep that many values at each end."""
+        if len(values) <= 2 * kept:
+            return cls(values.copy())
+        values = np.sort(values)
+        middle = values[kept:-kept]
+        ends = np.concatenate([values[:kept], values[-kept:]])
+        return cls(ends, len(middle), middle.mean(), middle.var() * len(middle))
+
+    @classmethod
+    def zeros(cls, rows: int, kept: int) -> "Tails":
+        """Stand in for a level that a chunk lacks."""
+        return cls(np.zeros(min(rows, 2 * kept)), max(rows - 2 * kept, 0))
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Tails"], kept: int) -> "Tails":
+        """Add chunks up."""
+        outer = cls.of(np.concatenate([part.ends for part in parts]), kept)
+        counts, means, squares = np.array([(p.count, p.mean, p.squares) for p in [outer, *parts]]).T
+        mean = counts @ means / max(counts.sum(), 1)
+        spread = squares.sum() + counts @ (means - mean) ** 2
+        return cls(outer.ends, int(counts.sum()), mean, spread)
+
+    def gives_away(self, least: int) -> bool:
+        """Tell whether fewer than `least` people dominate the column's third moment."""
+        centre = self.mean if self.count else np.median(self.ends)
+        distance = np.sort(np.abs(self.ends - centre))
+        if not distance[-1]:
+            return False
+        sixth = (distance / distance[-1]) ** 6
+        variance = self.squares / max(self.count, 1) / distance[-1] ** 2
+        between = 15 * self.count * variance**3  # as if those rows were normal
+        others = between + np.cumsum(sixth)[:-1]
+        few = min(least - 1, (len(self.ends) + self.count) // 2)
+        return bool((others < BLUR**2 * sixth[1:])[len(others) - few :].any())
+
+
+@dataclass(frozen=True)
+class Extremes:
+    """The tails of every column. They are never saved."""
+
+    tails: dict[Key, Tails]
+    rows: int
+    kept: int
+
+    @classmethod
+    def of(cls, blocks: Sequence[tuple[list[Key], Array]], least: int) -> "Extremes":
+        """Look at one chunk's columns."""
+        kept = least + SPARE
+        columns = {
+            key: row for keys, matrix in blocks for key, row in zip(keys, matrix, strict=True)
+        }
+        tails = {key: Tails.of(column, kept) for key, column in columns.items()}
+        return cls(tails, blocks[0][1].shape[1], kept)
+
+    @classmethod
+    def pooled(cls, parts: Sequence["Extremes"]) -> "Extremes":
+        """Add chunks up."""
+        kept = parts[0].kept
+        tails = {
+            key: Tails.pooled([p.tails.get(key) or Tails.zeros(p.rows, kept) for p in parts], kept)
+            for key in dict.fromkeys(key for part in parts for key in part.tails)
+        }
+        return cls(tails, sum(part.rows for part in parts), kept)
+
+    def revealing(self, least: int) -> list[str]:
+        """Name the terms in which fewer than `least` people stand apart."""
+        keys = (key for key, tails in self.tails.items() if tails.gives_away(least))
+        return list(dict.fromkeys(":".join(code for code, _ in key) for key in keys))
