@@ -205,7 +205,7 @@ class Describer:
         try:
             special = copyreg.dispatch_table.get(type(value))
             saved: Any = special(value) if special else value.__reduce_ex__(4)
-            arguments, state, *items = [*list(saved)[1:], None]
+            arguments, state = [*saved[1:], None][:2]
         except Exception:  # it cannot be pickled, so only trials can tell
             self.has_code = True
             return [name]
@@ -213,7 +213,7 @@ class Describer:
             return [saved]
         if isinstance(state, dict):
             state = {key: item for key, item in state.items() if not str(key).startswith("_")}
-        held = [entry for item in items for entry in item or ()]
+        held = [list(items) for items in saved[3:5] if items]
         return [type(value).__name__, self(arguments), self(state), self(held)]
 
 
