@@ -7,6 +7,7 @@ from atrl import datasets, simulation
 from atrl._errors import AtrlError, AtrlWarning, DataError, EstimationError, OverlapError
 from atrl._frames.survey import SurveyDesign
 from atrl._models import DR, IMP, IW
+from atrl._prepare.subsample import Subsample
 from atrl._report.compare import compare
 from atrl._specs.auto import AutoImputer
 from atrl._specs.imputers import CategoricalImputer, LinearImputer
@@ -15,7 +16,7 @@ from atrl._specs.ratios import LogisticRatio, TiltingRatio
 from atrl._target_summary import TargetSummary
 
 if TYPE_CHECKING:
-    from atrl._results.results import Results, load, pool_imputations
+    from atrl._results.results import Results, load, pool_imputations, pool_sources
 
 __version__ = "0.1.0"
 __all__ = [
@@ -34,6 +35,7 @@ __all__ = [
     "LogisticRatio",
     "OverlapError",
     "Results",
+    "Subsample",
     "SurveyDesign",
     "TargetSummary",
     "TiltingRatio",
@@ -41,13 +43,14 @@ __all__ = [
     "datasets",
     "load",
     "pool_imputations",
+    "pool_sources",
     "simulation",
 ]
 
 
 def __getattr__(name: str) -> Any:
     # These bring in statsmodels, which is slow to import.
-    if name in ("Results", "load", "pool_imputations"):
+    if name in ("Results", "load", "pool_imputations", "pool_sources"):
         return getattr(importlib.import_module("atrl._results.results"), name)
     raise AttributeError(f"module 'atrl' has no attribute {name!r}")
 

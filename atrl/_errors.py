@@ -4,7 +4,8 @@ import importlib
 import inspect
 import numbers
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -24,6 +25,10 @@ class EstimationError(AtrlError):
     """A model or a test has no solution on these data."""
 
 
+class NotApplicableError(AtrlError, AttributeError):
+    """An attribute does not apply to these results. ``hasattr`` takes it as absent."""
+
+
 class AtrlWarning(UserWarning):
     """A fit was made, but there is reason to doubt it."""
 
@@ -36,6 +41,15 @@ def warn(message: str) -> None:
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, AtrlWarning, stacklevel=level)
+
+
+@contextmanager
+def concerning(subject: str) -> Iterator[None]:
+    """Begin any of atrl's errors with what it is about, as one of several sources."""
+    try:
+        yield
+    except AtrlError as error:
+        raise type(error)(f"{subject}: {error}") from None
 
 
 def listing(names: Iterable[object], most: int = 8) -> str:

@@ -1,6 +1,6 @@
 """The three estimators. They differ only in which terms of one equation they use."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, ClassVar, Literal, Self
 
 import patsy
@@ -10,16 +10,18 @@ from atrl._core.progress import RandomState, working
 from atrl._covariance import CovType
 from atrl._errors import AtrlError, check_choice
 from atrl._fitting.analysis import Analysis, OneSource
-from atrl._fitting.options import FitOptions
+from atrl._fitting.options import FitOptions, HeterogeneityOption
+from atrl._fitting.plan import SourceDesign, plan
 from atrl._formula.parsing import caller_namespace
 from atrl._frames.frames import MISSING, DataFrame, Missing
 from atrl._frames.survey import SurveyDesign
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.choices import Estimator
 from atrl._prepare.encode import SampleFrame, encode
-from atrl._prepare.inputs import FormulaRequest, from_formula
+from atrl._prepare.inputs import FormulaRequest
 from atrl._prepare.matrices import from_matrices
 from atrl._prepare.model import PreparedModel, prepare
+from atrl._prepare.subsample import Subsample
 from atrl._specs import choose
 from atrl._specs.base import ImputerSpec, RatioSpec
 from atrl._target_summary import TargetSummary
@@ -97,15 +99,16 @@ class _Model:
     def from_formula(
         cls,
         formula: str,
-        source: DataFrame,
+        source: DataFrame | Mapping[str, DataFrame] | None,
         target: DataFrame,
         *,
         imputation: str | ImputerSpec | None = None,
         density_ratio: str | RatioSpec | None = None,
         auxiliary: Literal["auto"] | Sequence[str] | None = None,
+        subsample: Subsample | None = None,
         unmeasured: str | list[str] | None = None,
         family: object = None,
-        source_design: SurveyDesign | None = None,
+        source_design: SourceDesign = None,
         target_design: SurveyDesign | None = None,
         missing: Missing = "drop",
         eval_env: int | patsy.EvalEnvironment = 0,
@@ -116,8 +119,9 @@ class _Model:
         ----------
         formula : str
             The regression wanted in the target, as for ``smf.ols``.
-        source : DataFrame
-            The sample that has every variable; pandas or polars.
+        source : DataFrame, dict of DataFrames, or None
+            The sample that has every variable; pandas or polars. A dict holds several such
+            samples by name. It may be None if there is a `subsample`.
         target : DataFrame or TargetSummary
             The sample of interest, which lacks some covariates.
         imputation : str or imputer, optional
@@ -132,6 +136,8 @@ class _Model:
             Further terms that both samples have, such as ``["age", "np.log(lead)"]``. They
             join both nuisance models and never the regression, and their gaps cost no row.
             With "auto" they are chosen from all the columns that both frames have.
+        subsample : Subsample, optional
+            Covariates that the target itself measured on some of its rows.
         unmeasured : list of str, optional
             The variables to borrow; any values of theirs in the target are ignored. By
             default those that the target lacks or holds as all missing.
@@ -139,7 +145,7 @@ class _Model:
             ``Gaussian()``, the default, ``Binomial()`` or ``Poisson()``, each with its
             canonical link.
         source_design, target_design : SurveyDesign, optional
-            Weights, strata, PSUs and a domain.
+            Weights, strata, PSUs and a domain. Several sources take one design, or a dict.
         missing : {"drop", "raise"}
             Whether to leave out rows that lack a variable of any formula, counting them
             in the summary, or to refuse them.
@@ -165,8 +171,8 @@ class _Model:
         model = cls.__new__(cls)
         model._target_design = target_design
         with working("Preparing", None):
-            ours = SampleFrame.of(source, source_design, "source")
-            model._analysis = OneSource(from_formula(request, ours, _target(target, target_design)))
+            theirs = _target(target, target_design)
+            model._analysis = plan(request, source, source_design, theirs, subsample)
         return model
 
     @property
@@ -200,6 +206,7 @@ class _Model:
         df_resid: float | None = None,
         n_folds: int = 5,
         n_repeats: int = 1,
+        heterogeneity: HeterogeneityOption = "random",
     ) -> "Results":
         """Fit the model.
 
@@ -229,6 +236,9 @@ class _Model:
             With a learner: the number of folds for cross-fitting.
         n_repeats : int
             With a learner: how many times to draw the folds. Estimates are averaged.
+        heterogeneity : {"random", "none"}
+            With several sources: whether intervals include how much they differ, which
+            needs three of them, or assume invariance across all.
 
         Returns
         -------
@@ -253,6 +263,7 @@ class _Model:
             df_resid=df_resid,
             n_folds=n_folds,
             n_repeats=n_repeats,
+            heterogeneity=heterogeneity,
         )
         return Results(*self._analysis.fit(options), self)
 

@@ -1,5 +1,8 @@
 """Simulated samples, and comparisons of fits."""
 
+import json
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import statsmodels.api as sm
@@ -77,3 +80,17 @@ def assert_complete(report):
         numbers = numbers.drop(columns="variance_ratio", errors="ignore")  # none for a category
         assert np.isfinite(numbers.to_numpy(float)).all(), name
     assert str(report)
+
+
+def from_r(name):
+    """Read the values that tests/reference/<name>.R froze."""
+    path = Path(__file__).parent / "reference" / f"{name}.json"
+    return {key: np.array(values) for key, values in json.loads(path.read_text()).items()}
+
+
+def reloaded(results, folder):
+    """Save and load, and require the same report."""
+    results.save(folder / "saved.json")
+    loaded = atrl.load(folder / "saved.json")
+    assert str(loaded.summary()) == str(results.summary())
+    return loaded

@@ -1,7 +1,7 @@
 """Checks of the weights, the overlap and the nuisance models."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from atrl._checks.columns import CheckColumns
 from atrl._checks.specification import specification_tests
 from atrl._core.arrays import Array, effective_size
 from atrl._core.progress import tick, working
-from atrl._covariance.statistic import sandwich
+from atrl._covariance.statistic import Coefficients, sandwich
 from atrl._errors import DataError
 from atrl._fitting.estimate import FittedModel
 from atrl._nuisance.law import fitted_values
@@ -42,7 +42,14 @@ def _balance(fit: FittedModel, columns: CheckColumns) -> pd.DataFrame:
 
 
 def _variance(fit: FittedModel) -> pd.DataFrame:
-    parts = sandwich(fit.coefficients).by_sample
+    # A measured subsample's part is told from the rest of the target's by giving it a name.
+    apart = [
+        replace(
+            s, equations=replace(s.equations, source=replace(s.equations.source, name="source"))
+        )
+        for s in fit.repeats
+    ]
+    parts = sandwich(Coefficients(apart)).by_sample
     back = fit.prepared.to_original
     source, target = (np.diag(back @ part @ back.T).clip(0) for part in parts.values())
     shares = {

@@ -21,7 +21,7 @@ from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit
 from atrl._formula.designs import INTERCEPT
 from atrl._formula.parsing import Namespace, parse
-from atrl._moments.summarise import check_portable
+from atrl._moments.agreement import check_portable
 from atrl._post.hypotheses import critical_value, degrees
 from atrl._prepare.model import PreparedModel
 from atrl._report import sensitivity as report

@@ -10,6 +10,7 @@ from atrl._fitting.estimate import FittedModel
 from atrl._fitting.options import FitOptions
 from atrl._fitting.reported import ReportedFit
 from atrl._fitting.run import run
+from atrl._prepare.inputs import Transfers
 from atrl._prepare.model import PreparedModel
 
 
@@ -23,6 +24,8 @@ class FittedAnalysis:
     # where their covariance has a part that no row's influence accounts for.
     coefficients: Statistic | None
     kind: str | None = None  # of combination, where the estimate is not one plain transfer
+
+    transfers: Transfers | None = None  # from which others can be prepared
 
     @property
     def first(self) -> FittedModel:

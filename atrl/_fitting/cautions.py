@@ -12,6 +12,7 @@ from atrl._fitting.estimate import FittedModel
 from atrl._formula.auxiliary import gap_name
 from atrl._prepare.auxiliary import MIN_PEOPLE, gap_terms
 from atrl._prepare.overlap import extrapolation
+from atrl._prepare.same_people import same_people
 from atrl._prepare.samples import EncodedSamples
 
 
@@ -75,6 +76,11 @@ def cautions(fit: FittedModel, bse: Array) -> Iterator[str]:
         if moved > 1:
             raise EstimationError(message)
         yield message
+    # Weights that are all one leave the target out of the estimate.
+    uses_target = prepared.equations.imputed or len(prepared.source.rows.ratio) != 1
+    independent = prepared.source.name != prepared.target.name
+    if uses_target and independent and (text := same_people(prepared.encoded)):
+        yield text
     yield from _unmarked_gaps(prepared.encoded)
     if text := extrapolation(prepared):
         yield text

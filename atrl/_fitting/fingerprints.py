@@ -7,6 +7,7 @@ import numpy as np
 from atrl._core.rows import Sample
 from atrl._fitting.describe import auxiliary_names
 from atrl._fitting.reported import Fingerprints
+from atrl._moments.agreement import fingerprint
 from atrl._prepare.model import PreparedModel
 
 
@@ -30,6 +31,9 @@ def fingerprints(prepared: PreparedModel) -> Fingerprints:
     asked += [str(choices.chooses_auxiliaries), *sorted(listed)]
     levels = prepared.source.mean(prepared.source.rows.codes)
     columns = [[str(atom) for atom in column.atoms] for column in prepared.design.columns]
+    formulas = prepared.formulas
+    codes = sorted({formulas.outcome, *(code for term in formulas.terms for code in term)})
+    columns.append([fingerprint(formulas.factors[code]) for code in codes])
     return Fingerprints(
         nuisances=_hashed(asked),
         encoding=_hashed(columns),

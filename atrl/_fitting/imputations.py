@@ -8,7 +8,7 @@ import pandas as pd
 
 from atrl._core.arrays import square_root
 from atrl._errors import AtrlError, DataError, warn
-from atrl._fitting.reported import ReportedFit, check_same_model
+from atrl._fitting.reported import ReportedFit, check_same_model, common_lines
 from atrl._fitting.rubin import Rubin
 
 
@@ -66,10 +66,6 @@ def pool(fits: Sequence[ReportedFit]) -> ReportedFit:
         )
     for doubt in doubts:
         warn(doubt)
-    models = {
-        title: text if all(fit.models.get(title) == text for fit in fits) else f"{text}  (varies)"
-        for title, text in first.models.items()
-    }
     # A caution's figures differ between imputations, so its words tell which it is.
     cautions = {"".join(filter(str.isalpha, c)): c for fit in fits[::-1] for c in fit.cautions}
     return replace(
@@ -79,12 +75,14 @@ def pool(fits: Sequence[ReportedFit]) -> ReportedFit:
         df_resid=min(fit.df_resid for fit in fits),
         replicates=None,
         ess=float(np.mean([fit.ess for fit in fits])),
-        models=models | {"Imputations": f"{m}, pooled by Rubin's rules"},
+        models=common_lines([fit.models for fit in fits])
+        | {"Imputations": f"{m}, pooled by Rubin's rules"},
         ratio_params=_averaged([fit.ratio_params for fit in fits]),
         imputation_params=_averaged([fit.imputation_params for fit in fits]),
         cautions=[*cautions.values(), *doubts],
         auxiliary=list(dict.fromkeys(term for fit in fits for term in fit.auxiliary)),
         parts=None,
         components=None,
+        agreement=None,
         pooling=Rubin(within, np.ascontiguousarray(between)),
     )

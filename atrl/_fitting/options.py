@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, replace
+from typing import Literal, get_args
 
 import numpy as np
 
@@ -12,6 +13,9 @@ from atrl._errors import AtrlError, check_between, check_choice, check_count, wa
 from atrl._nuisance.learned import CrossFitting
 from atrl._prepare.choices import needs_rows
 from atrl._prepare.model import PreparedModel
+
+HeterogeneityOption = Literal["random", "none"]
+HETEROGENEITY = get_args(HeterogeneityOption)
 
 
 @dataclass(frozen=True)
@@ -27,6 +31,7 @@ class FitOptions:
     df_resid: float | None = None
     n_folds: int = 5
     n_repeats: int = 1
+    heterogeneity: HeterogeneityOption = "random"
 
     def check(self, prepared: PreparedModel) -> None:
         """Refuse options that are bad or do not suit the model, and warn of idle ones."""
@@ -36,6 +41,9 @@ class FitOptions:
         check_count("n_repeats", self.n_repeats, 1)
         if self.df_resid is not None:
             check_between("df_resid", self.df_resid, 0, np.inf)
+        check_choice("heterogeneity", self.heterogeneity, HETEROGENEITY)
+        if self.heterogeneity != FitOptions.heterogeneity:
+            warn("heterogeneity has no effect unless source is a dict of frames.")
         learned = prepared.choices.cross_fitted
         resampled = self.cov_type == "bootstrap"
         if self.n_boot != FitOptions.n_boot and not resampled:

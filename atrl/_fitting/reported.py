@@ -13,12 +13,13 @@ from atrl._covariance import ESTIMATORS
 from atrl._equations.family import Family
 from atrl._errors import DataError
 from atrl._families import FAMILIES
+from atrl._fitting.heterogeneity import Heterogeneity
 from atrl._fitting.pooling import Pooling
 from atrl._fitting.rubin import Rubin
 from atrl._frames.counts import RowCounts
 
 FORMAT = "atrl.results"
-POOLINGS: dict[str, type[Pooling]] = {pooling.kind: pooling for pooling in (Rubin,)}
+POOLINGS: dict[str, type[Pooling]] = {pooling.kind: pooling for pooling in (Rubin, Heterogeneity)}
 COV_TYPES = tuple(ESTIMATORS)
 
 
@@ -101,9 +102,20 @@ def _since_version_2(fields: Fields, first: "ReportedFit") -> "ReportedFit":
         fingerprints=Fingerprints.from_fields(marks) if marks else None,
         pooling=pooling,
         components=components,
+        agreement=None
+        if fields.get("agreement", list, None) is None
+        else fields.array("agreement", 3),
         facts=_texts(fields, "facts"),
         ratio_name=fields.get("ratio_name", str, None),
     )
+
+
+def common_lines(lines: Sequence[Mapping[str, str]], remark: str = "varies") -> dict[str, str]:
+    """Give the first fit's lines of the summary, marking those that are not every fit's."""
+    return {
+        title: text if all(own.get(title) == text for own in lines) else f"{text}  ({remark})"
+        for title, text in lines[0].items()
+    }
 
 
 def check_same_model(fits: Mapping[str, "ReportedFit"]) -> None:
@@ -162,6 +174,7 @@ class ReportedFit:
     fingerprints: Fingerprints | None = None
     pooling: Pooling | None = None
     components: pd.DataFrame | None = None  # the estimates that were combined, with their errors
+    agreement: Array | None = None  # their test's statistic and p-value, and the share borrowed
     facts: dict[str, str] = field(default_factory=dict)  # short ones, such as counts of events
     ratio_name: str | None = None  # where the family's own name for a ratio is not the best
 
@@ -196,6 +209,7 @@ class ReportedFit:
             "parts": None if self.parts is None else self.parts.tolist(),
             "fingerprints": self.fingerprints and self.fingerprints._asdict(),
             "pooling": self.pooling and {"kind": self.pooling.kind} | self.pooling.content(),
+            "agreement": None if self.agreement is None else self.agreement.tolist(),
             "components": _table_content(self.components),
             "target": asdict(self.target),
             "ratio_params": _table_content(self.ratio_params),

@@ -10,6 +10,12 @@ from atrl._frames.frames import Frame
 from atrl._frames.labels import Name, similar_names
 from atrl._frames.variables import Variable, check_kinds
 
+_NOTHING = "If nothing is to be borrowed, use statsmodels."
+
+
+def _use_them(name: Name) -> str:
+    return f"To use the values that the target has, pass subsample=atrl.Subsample({name!r})."
+
 
 def named_unmeasured(names: Any) -> list[Name]:
     """Take one name or several."""
@@ -77,7 +83,7 @@ def find_unmeasured(
         raise DataError(
             f"No covariate is unmeasured: the target has every variable of the formula{but}. "
             "Name what to borrow from the source in unmeasured=[...], and the target's values "
-            "of it are ignored. If nothing is to be borrowed, use statsmodels."
+            f"of it are ignored. {_use_them(partly[0]) if partly else _NOTHING}"
         )
     # A mostly missing covariate would cost most of the target without being borrowed.
     for name in partly:
@@ -85,6 +91,7 @@ def find_unmeasured(
             raise DataError(
                 f"In the target {shares[name]} is only partly observed. To borrow it too, pass "
                 f"unmeasured={[*found, name]!r}. To leave out the rows that lack it, pass "
-                f"unmeasured={found!r}."
+                f"unmeasured={found!r}. Its measured rows can be used, with subsample="
+                "atrl.Subsample(...), only where no other covariate is wholly unmeasured."
             )
     return found

@@ -12,7 +12,7 @@ from atrl._core.whitening import Coordinates
 from atrl._covariance.statistic import Coefficients
 from atrl._equations.family import solve
 from atrl._equations.terms import EstimatingEquations, Nuisances
-from atrl._errors import EstimationError, warn
+from atrl._errors import AtrlError, EstimationError, warn
 from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.reported import ReportedFit
 from atrl._formula.designs import INTERCEPT, Column, fill
@@ -72,7 +72,8 @@ def baselines(analysis: FittedAnalysis, reported: ReportedFit) -> dict[str, FitT
     """Compare the fit with the target's regression without x, and with each source's own."""
     models = {"Omitted": _omitted(analysis.first.prepared)}
     for label, fit in analysis.fits.items():
-        models[f"{label[:1].upper()}{label[1:]} only"] = _source_only(fit.prepared)
+        plain = label in ("source", "subsample")
+        models[f"{label.capitalize() if plain else label} only"] = _source_only(fit.prepared)
     tables = {}
     for name, (sample, columns, matrix) in models.items():
         try:
@@ -87,7 +88,33 @@ def baselines(analysis: FittedAnalysis, reported: ReportedFit) -> dict[str, FitT
             size = sample.sampling.size
             rows = (None, size) if name == "Omitted" else (size, None)
             tables[name] = FitTable.of(reported, partial(coefficient_table, estimates, df), rows)
-    own = pd.DataFrame({"coef": reported.params, "std_err": reported.bse}, reported.names)
-    table = partial(coefficient_table, own, degrees(reported))
-    tables[reported.estimator] = FitTable.of(reported, table, reported.rows_used)
-    return tables
+    return tables | {reported.estimator: _own_table(reported)}
+
+
+def _table(
+    reported: ReportedFit, params: Array, bse: Array, rows: tuple[int | None, int | None]
+) -> FitTable:
+    estimates = pd.DataFrame({"coef": params, "std_err": bse}, reported.names)
+    return FitTable.of(reported, partial(coefficient_table, estimates, degrees(reported)), rows)
+
+
+def _own_table(reported: ReportedFit) -> FitTable:
+    source, target = reported.rows_used
+    return _table(reported, reported.params, reported.bse, (source or None, target))
+
+
+def components(reported: ReportedFit) -> dict[str, FitTable]:
+    """Give the estimates that a fit with a measured subsample combined, and the result."""
+    table = reported.components
+    if table is None:
+        raise AtrlError("components() is for a fit with subsample=. See baselines() for this one.")
+    source, target = reported.rows_used
+    rows = {"Subsample": (None, target), "Source": (source, target)}
+    parts = zip(rows, table.to_numpy().T.reshape(-1, 2, len(table)), strict=False)
+    tables = {name: _table(reported, params, bse, rows[name]) for name, (params, bse) in parts}
+    return tables | {"Combined": _own_table(reported)}
+
+
+def own_regression(analysis: FittedAnalysis, prepared: PreparedModel) -> pd.DataFrame:
+    """Fit a transfer's source by itself."""
+    return _regression(analysis, *_source_only(prepared))

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._core.sampling import Sampling
 from atrl._errors import DataError, OverlapError, counted, listing, warn
 from atrl._formula.encoding import Encoding
 from atrl._formula.formulas import Formulas
@@ -94,9 +95,15 @@ class SampleFrame:
             "a nuisance model uses to auxiliary=, where a gap costs no row."
         )
 
-    def encoded(self, start: int, complete: Array, used: Array) -> EncodedSample:
+    def sampling(self, used: Array, target: EncodedSample | None) -> Sampling:
+        """Tell how the used rows were drawn."""
+        return self.design.sampling(used)
+
+    def encoded(
+        self, start: int, complete: Array, used: Array, target: EncodedSample | None = None
+    ) -> EncodedSample:
         """Describe the used rows, and count the others by what became of them."""
-        sampling = self.design.sampling(used)
+        sampling = self.sampling(used, target)
         check_df(sampling.df, self.label)
         counts = RowCounts(
             used=int(used.sum()),
@@ -201,7 +208,8 @@ def encode(
         }
         places = _places(used)
         n = places[-1].stop
-        learned, values = learn(formulas, formulas.factors, data, n)
+        repeated = places[-1] if sources[-1].name == "target" else None
+        learned, values = learn(formulas, formulas.factors, data, n, repeated)
         settled = True
         for source, rows, at, why in zip(sources, used, places, reasons, strict=True):
             unmatched, more = _unmatched(learned, values, source.label, at, slice(n, None), moments)
@@ -214,9 +222,16 @@ def encode(
             why += more
             settled &= not more
 
+    if isinstance(target, TargetMoments):
+        sampling = target.sampling()
+        at = slice(n, n + len(sampling.weights))
+        nothing = Frame(pd.DataFrame(), "target")
+        last = EncodedSample("target", at, sampling, target.counts, nothing, np.zeros(0, bool))
+    else:
+        last = target.encoded(n, target_rows, target_rows)
     encoded = [
-        source.encoded(at.start, *rows)
-        for source, at, *rows in zip(sources, places, complete, used, strict=True)
+        source.encoded(at.start, rows, kept, last)
+        for source, at, rows, kept in zip(sources, places, complete, used, strict=True)
     ]
     notes = tuple(
         f"Left out {counted(source.counts.unmatched, f'{source.label} row')} with "
@@ -229,12 +244,5 @@ def encode(
     for loss in filter(None, losses):
         warn(loss)
         notes += (loss,)
-    if isinstance(target, TargetMoments):
-        sampling = target.sampling()
-        at = slice(n, n + len(sampling.weights))
-        nothing = Frame(pd.DataFrame(), "target")
-        last = EncodedSample("target", at, sampling, target.counts, nothing, np.zeros(0, bool))
-    else:
-        last = target.encoded(n, target_rows, target_rows)
     encoding = Encoding.of(learned, data)
     return EncodedSamples(encoding, data, values, tuple(encoded), last, moments, notes)

@@ -1,21 +1,27 @@
-"""From a user's formula and frames, or target summary, to a model ready to fit."""
+"""From a user's formula and frames, or target summary, to transfers that are ready to fit."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 
-from atrl._errors import listing
+import numpy as np
+import pandas as pd
+
+from atrl._errors import OverlapError, listing
 from atrl._formula.auxiliary import read_auxiliary, with_auxiliary
+from atrl._formula.factors import Factor
 from atrl._formula.formulas import Formulas
-from atrl._formula.parsing import Namespace
+from atrl._formula.parsing import Namespace, Term
 from atrl._formula.unmeasured import check_unmeasured, find_unmeasured, named_unmeasured
 from atrl._frames.frames import Missing
 from atrl._frames.labels import Name
-from atrl._moments.summarise import check_portable
+from atrl._moments.agreement import check_portable
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.auxiliary import gap_terms, join, prune, remember_fillings
 from atrl._prepare.choices import ModelChoices, needs_rows
 from atrl._prepare.encode import SampleFrame, encode
 from atrl._prepare.model import PreparedModel, prepare
+from atrl._prepare.samples import EncodedSample, EncodedSamples
 
 
 @dataclass(frozen=True)
@@ -24,7 +30,7 @@ class FormulaRequest:
 
     choices: ModelChoices
     formula: str
-    unmeasured: str | list[str] | None
+    unmeasured: str | Sequence[Name] | None
     missing: Missing
     caller: Namespace
     auxiliary: str | Sequence[str] | None = None
@@ -77,23 +83,65 @@ def _check_moments_suffice(prepared: PreparedModel) -> None:
         raise needs_rows("A term that is not linear in the unmeasured variables", "Use IW")
 
 
+def _check_borrowed_levels(encoded: EncodedSamples, source: EncodedSample) -> None:
+    """Refuse a source that lacks a level of x which another has."""
+    for code, factor in encoded.factors.items():
+        if encoded.formulas.is_shared(code) or factor.width > 1:
+            continue
+        values = encoded.values[code].ravel()
+        if factor.levels is None and len(np.unique(values[:200])) > 2:
+            continue
+        everywhere = len(pd.unique(values))
+        here = len(pd.unique(values[source.at]))
+        if here < everywhere and (factor.levels is not None or everywhere == 2):
+            raise OverlapError(
+                f"The {source.label} has only {here} of the {everywhere} levels of {code!r}, so it "
+                "cannot estimate every coefficient. Merge levels, or leave that sample out."
+            )
+
+
+@dataclass(frozen=True)
+class Transfers:
+    """Samples under one encoding, from which a transfer between any two can be prepared."""
+
+    encoded: EncodedSamples
+    choices: ModelChoices
+    # Auxiliary terms with gaps, which each source fills with its own typical values.
+    with_gaps: Sequence[Term] = ()
+    factors: dict[str, Factor] = field(default_factory=dict)
+    without_gaps: Sequence[Name] = ()  # the other auxiliary variables
+
+    def prepare(self, source: EncodedSample, target: EncodedSample | None = None) -> PreparedModel:
+        """Prepare the transfer from one source, by default to the target."""
+        if len(self.encoded.sources) > 1:
+            _check_borrowed_levels(self.encoded, source)
+        encoded = self.encoded.between(source, target or self.encoded.target)
+        encoded = remember_fillings(encoded, self.without_gaps)
+        if self.with_gaps:
+            encoded = join(encoded, self.with_gaps, self.factors)
+            encoded = prune(encoded, [*self.with_gaps, *gap_terms(encoded)])
+        prepared = prepare(encoded, self.choices)
+        if encoded.moments is not None:
+            _check_moments_suffice(prepared)
+        return prepared
+
+
 def from_formula(
-    request: FormulaRequest, source: SampleFrame, target: SampleFrame | TargetMoments
-) -> PreparedModel:
-    """Set a model up on the source, and on the target's rows or its summary."""
+    request: FormulaRequest, sources: Sequence[SampleFrame], target: SampleFrame | TargetMoments
+) -> Transfers:
+    """Encode the sources, and the target's rows or its summary."""
     choices = replace(request.choices, chooses_auxiliaries=request.automatic)
-    columns = set(source.frame.names)
+    frames = [s.frame for s in (*sources, target) if not isinstance(s, TargetMoments)]
+    columns = {name for frame in frames for name in frame.names}
+    formulas = Formulas.read(request.formula, columns, request.caller)
     if isinstance(target, TargetMoments):
         choices.check_summarisable()
         if request.automatic:
             raise needs_rows('auxiliary="auto"', "List the terms, alike at both sites")
-    else:
-        columns |= set(target.frame.names)
-    formulas = Formulas.read(request.formula, columns, request.caller)
-    for name in formulas.variables():
+    for source, name in product(sources, formulas.variables()):
         if name not in source.frame:
             raise source.frame.absent(name, "which a formula uses")
-    unmeasured = _unmeasured(request, formulas, source, target)
+    unmeasured = _unmeasured(request, formulas, sources[0], target)
     formulas = formulas.with_nuisances(choices.formulas(), unmeasured, columns, request.caller)
     if isinstance(target, TargetMoments):
         target.check_matches(formulas, imputes=choices.imputer is not None)
@@ -101,15 +149,8 @@ def from_formula(
     listed = () if request.auxiliary is None or request.automatic else request.auxiliary
     terms, factors = read_auxiliary(formulas, listed, columns, request.caller)
     new = [v for f in factors.values() for v in f.variables if v not in formulas.variables()]
-    gappy = _with_gaps(new, [source, target])
+    gappy = _with_gaps(new, [*sources, target])
     later = [t for t in terms if any(gappy.intersection(factors[code].variables) for code in t)]
     formulas = with_auxiliary(formulas, [term for term in terms if term not in later], factors)
-    encoded = encode(formulas, [source], target, request.missing)
-    encoded = remember_fillings(encoded, [name for name in new if name in encoded.data])
-    if later:
-        encoded = join(encoded, later, factors)
-        encoded = prune(encoded, [*later, *gap_terms(encoded)])
-    prepared = prepare(encoded, choices)
-    if isinstance(target, TargetMoments):
-        _check_moments_suffice(prepared)
-    return prepared
+    encoded = encode(formulas, sources, target, request.missing)
+    return Transfers(encoded, choices, later, factors, [v for v in new if v in encoded.data])

@@ -19,8 +19,11 @@ def outside_range(encoded: EncodedSamples) -> tuple[dict[Name, float], float]:
     weights = encoded.target.weights
     shares = {}
     anywhere = np.zeros(len(weights), dtype=bool)
+    formulas = encoded.formulas
+    terms = [term for side in formulas.sides.values() for term in side.terms]
+    used = {*formulas.required_variables(), *formulas.variables(terms)} - {*formulas.unmeasured}
     for name, variable in encoded.data.items():
-        if variable.levels is None and name not in encoded.formulas.unmeasured:
+        if variable.levels is None and name in used:
             ours = variable.values[encoded.in_source]
             theirs = variable.values[encoded.in_target]
             beyond = (theirs < ours.min()) | (theirs > ours.max())

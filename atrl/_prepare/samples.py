@@ -128,6 +128,28 @@ class EncodedSamples:
         points = self.moments.matrix(columns, self.factors, modifiers)
         return np.hstack([fill(columns, self.values, self.in_source), points])
 
+    def between(self, source: EncodedSample, target: EncodedSample) -> "EncodedSamples":
+        """Keep two of the samples. The target may be a source, whose x is then masked."""
+        if len(self.sources) == 1:
+            return self
+        summarised = self.moments is not None and target is self.target
+        ours = np.arange(source.at.start, source.at.stop)
+        both = ours if summarised else np.r_[source.at, target.at]
+        formulas = self.formulas
+        data = {k: v[ours if k in formulas.unmeasured else both] for k, v in self.data.items()}
+        values = {
+            k: v[..., both if formulas.is_shared(k) else ours] for k, v in self.values.items()
+        }
+        n = len(ours)
+        return replace(
+            self,
+            data=data,
+            values=values,
+            sources=(replace(source, at=slice(0, n)),),
+            target=replace(target, at=slice(n, n + len(target.weights))),
+            moments=self.moments if summarised else None,
+        )
+
     def with_formulas(self, formulas: Formulas) -> "EncodedSamples":
         """Put in formulas over the same variables, and learn any factor that is new."""
         new = [code for code in formulas.factors if code not in self.values]
@@ -155,9 +177,12 @@ def keep_columns(design: Design, kept: Sequence[bool]) -> Design:
 
 
 def learn(
-    formulas: Formulas, codes: Iterable[str], data: Data, n: int
+    formulas: Formulas, codes: Iterable[str], data: Data, n: int, repeated: slice | None = None
 ) -> tuple[Formulas, dict[str, Array]]:
-    """Learn shared factors from the pooled rows, and the others from the source's n."""
+    """Learn shared factors from the pooled rows, and the others from the source's n.
+
+    Rows that are `repeated`, last among the source's and again in the target, count once.
+    """
     factors = dict(formulas.factors)
     values = {}
     for code in codes:
@@ -165,6 +190,11 @@ def learn(
         own = {v: data[v] if shared else data[v][:n] for v in factors[code].variables}
         where = "the source and target" if shared else "the source"
         factor, result = factors[code].learn(own, where, n)
+        if repeated and shared and factor.learned:
+            once = np.delete(np.arange(result.shape[-1]), repeated)
+            unique = {name: variable[once] for name, variable in own.items()}
+            factor = factors[code].learn(unique, where, repeated.start or None)[0]
+            result = factor(own, where)
         if not factor.is_bare:
             factor.check_defined(result[..., :n], "the source")
             factor.check_defined(result[..., n:], "the target")

@@ -39,11 +39,13 @@ def _show_once(figure: Figure) -> None:
         pyplot.close(figure)
 
 
-def panels(ax: Axes, count: int, height: float = 3.4, width: float | None = None) -> list[Axes]:
+def panels(
+    ax: Axes, count: int, height: float = 3.4, width: float | None = None, columns: int = 3
+) -> list[Axes]:
     """Give the caller's axes, or a new figure's `count` of them."""
     if ax is not None:
         return [ax]
-    columns = 2 if count == 4 else min(count, 3)
+    columns = 2 if count == 4 else min(count, columns)
     rows = -(-count // columns)
     size = width or (6.0, 10.0, 11.5)[columns - 1], height * rows
     figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")

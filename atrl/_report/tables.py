@@ -296,6 +296,14 @@ class Summary:
         return self.as_html()
 
 
+def joined(title: str, label: str, reports: Mapping[str, Summary]) -> Summary:
+    """Put reports one after another, each under its name, with their notes once."""
+    blocks: list[Facts | Table] = []
+    for name, report in reports.items():
+        blocks += [Facts(long=[(label, name)]), *report._blocks]
+    return Summary(title, blocks, [*dict.fromkeys(n for r in reports.values() for n in r._notes)])
+
+
 class Reportable:
     """Prints, and renders in a notebook, as its summary."""
 

@@ -2,16 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from atrl._checks.backtest import Backtest, backtest
 from atrl._checks.diagnostics import Diagnostics, diagnose
 from atrl._checks.sensitivity import Sensitivity, sensitivity
+from atrl._checks.several import SeveralDiagnostics
+from atrl._checks.sources import Sources, by_source
 from atrl._checks.validation import Validation, validate
 from atrl._formula.parsing import caller_namespace
 from atrl._frames.frames import DataFrame
 from atrl._frames.survey import SurveyDesign
-from atrl._post.baselines import baselines
+from atrl._post.baselines import baselines, components
 from atrl._report.compare import Comparison, Show, comparison
 from atrl._results.estimates import Estimates
 
@@ -47,7 +50,48 @@ class Checks(Estimates):
         fits = baselines(self._with_rows("baselines()"), self._reported)
         return comparison(fits, alpha, eform, terms, labels, show, self._reported.names)
 
-    def diagnostics(self) -> Diagnostics:
+    @property
+    def sources(self) -> Sources:
+        """Each of several sources' estimates, and how much they differ."""
+        return by_source(self._reported, self._analysis)
+
+    @property
+    def agreement(self) -> pd.Series | None:
+        """The test that a source agrees with a measured subsample. None without both.
+
+        It has the ``statistic``, its ``df`` and ``pvalue``, and the share ``borrowed``.
+        """
+        reported = self._reported
+        if reported.agreement is None:
+            return None
+        statistic, pvalue, share = reported.agreement
+        values = [statistic, len(reported.borrowed_names), pvalue, share]
+        return pd.Series(values, ["statistic", "df", "pvalue", "borrowed"])
+
+    def components(
+        self,
+        *,
+        alpha: float = 0.05,
+        eform: bool = False,
+        terms: str | Sequence[str] | None = None,
+        labels: Mapping[str, str] | None = None,
+        show: Show = "se",
+    ) -> Comparison:
+        """Set a measured subsample's own estimate beside the source's and their combination.
+
+        Parameters
+        ----------
+        alpha, eform, terms, labels, show
+            As in `compare`.
+
+        Returns
+        -------
+        Comparison
+            With the columns "Subsample", "Source" if there is one, and "Combined".
+        """
+        return comparison(components(self._reported), alpha, eform, terms, labels, show)
+
+    def diagnostics(self) -> Diagnostics | SeveralDiagnostics:
         """Check the weights, the overlap and both nuisance models.
 
         None of these checks can show that the invariance assumption holds.
@@ -55,8 +99,12 @@ class Checks(Estimates):
         Returns
         -------
         Diagnostics
+            With several sources, or a source and a subsample, there is one for each: index
+            the result by the source's name. Its own tables have them all.
         """
-        return diagnose(self._with_rows("diagnostics()").first)
+        fits = self._with_rows("diagnostics()").fits
+        each = {name: diagnose(fit) for name, fit in fits.items()}
+        return each.popitem()[1] if len(each) == 1 else SeveralDiagnostics(each)
 
     def sensitivity(
         self,

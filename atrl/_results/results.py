@@ -4,7 +4,9 @@ from collections.abc import Iterable, Mapping
 
 from atrl._core import storage
 from atrl._errors import AtrlError
-from atrl._fitting import imputations
+from atrl._fitting import imputations, sources
+from atrl._fitting.options import HeterogeneityOption
+from atrl._fitting.plan import source_names
 from atrl._fitting.reported import FORMAT, ReportedFit
 from atrl._results.checks import Checks
 from atrl._results.effects import Effects
@@ -90,3 +92,37 @@ def pool_imputations(results: Iterable[Results]) -> Results:
     if not isinstance(results, Iterable) or isinstance(results, str | Mapping):
         raise AtrlError("pool_imputations takes a list of two or more fitted results.")
     return Results(imputations.pool(_reports(results, "pool_imputations")), None, None)
+
+
+def pool_sources(
+    results: Mapping[str, Results], *, heterogeneity: HeterogeneityOption = "random"
+) -> Results:
+    """Combine transfers that several sites made from their own sources to one target.
+
+    Send every site the same `TargetSummary`, and have each save its results. What this
+    returns equals the fit with a dict of all their frames.
+
+    Parameters
+    ----------
+    results : dict of Results
+        Each source's results, by its name.
+    heterogeneity : {"random", "none"}
+        Whether intervals include how much the sources differ, which needs three of them, or
+        assume invariance across all.
+
+    Returns
+    -------
+    Results
+        With tables, tests, `sources` and `save`.
+
+    Raises
+    ------
+    DataError
+        If the results are of different models, encodings or targets, or a source comes twice.
+    """
+    if not isinstance(results, Mapping):
+        raise AtrlError('pool_sources takes a dict of results, as in {"A": first, "B": second}.')
+    reports = dict(
+        zip(source_names(results), _reports(results.values(), "pool_sources"), strict=True)
+    )
+    return Results(sources.pool(reports, heterogeneity), None, None)

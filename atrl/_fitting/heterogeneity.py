@@ -1,0 +1,189 @@
+"""Random effects across sources, for estimates that share one target.
+
+Source k gives ``b_k``, with covariance ``S_k`` from its own rows and ``T_k`` from the target's.
+With weights ``a_k`` that sum to one, and Sigma the variation between sources beyond ``S_k``::
+
+    b = sum a_k b_k        cov = sum a_k^2 (S_k + Sigma) + sum a_k T_k + Sigma
+
+Every step commutes with recentring a covariate or changing a reference level.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from atrl._core.arrays import Array, square_root, wald_statistic
+from atrl._core.storage import Fields
+from atrl._errors import EstimationError
+from atrl._fitting.pooling import Content, Pooling
+
+MAX_ITERATIONS = 500
+
+
+def _of_eigenvalues(matrix: Array, function: Callable[[Array], Array]) -> Array:
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * function(np.maximum(values, 0))) @ vectors.T
+
+
+def _excess(estimates: Array, within: Array, a: Array) -> Array:
+    """Estimate Sigma by moments, under given weights, without its negative part."""
+    deviations = estimates - a @ estimates
+    spread = (deviations.T * a) @ deviations - np.tensordot(a * (1 - a), within, 1)
+    return _of_eigenvalues(spread / (a @ (1 - a)), np.positive)
+
+
+def _weights(within: Array, between: Array) -> Array:
+    """Weigh each source by the inverse of its variance, averaged over coefficients."""
+    typical = np.linalg.inv(within.mean(axis=0) + between)
+    precisions = 1 / np.einsum("ij,kji->k", typical, within + between)
+    return precisions / precisions.sum()
+
+
+def paule_mandel(estimates: Array, within: Array) -> tuple[Array, Array]:
+    """Find weights and a Sigma that each give the other, as Paule and Mandel do."""
+    between = np.zeros(within.shape[1:])
+    for _ in range(MAX_ITERATIONS):
+        update = _excess(estimates, within, _weights(within, between))
+        settled = np.abs(update - between).max() <= 1e-12 * (1 + np.abs(update).max())
+        between = update if settled else (between + update) / 2
+        if settled:
+            break
+    return _weights(within, between), between
+
+
+def weights_and_between(
+    estimates: Array, parts: Array, borrowed: Array, random: bool
+) -> tuple[Array, Array]:
+    """Give the weights and a root of Sigma, from (K, p) estimates and (K, 2, p, p) roots.
+
+    The `borrowed` coefficients set the weights and their own part of Sigma, so that the noise
+    of the many others does not inflate it.
+    """
+    order = np.argsort(~borrowed, kind="stable")
+    first = slice(borrowed.sum())
+    # In these coordinates the borrowed coefficients come first, and the average S_k is I. A
+    # trace of T_k serves where the sources have too few PSUs to give it full rank.
+    scale = square_root(np.hstack([*parts[:, 0], *(1e-6 * parts[:, 1])])[order]) / np.sqrt(
+        len(parts)
+    )
+    if (np.abs(np.diag(scale)) <= 1e-13 * np.linalg.norm(scale, axis=1)).any():
+        raise EstimationError(
+            "The samples have too few PSUs for so many coefficients. Use fewer terms."
+        )
+    b = np.linalg.solve(scale, (estimates - estimates[0])[:, order].T).T
+    roots = np.linalg.solve(scale, parts[:, 0][:, order])
+    within = roots @ roots.transpose(0, 2, 1)
+    if not random:
+        return _weights(within[:, first, first], 0 * within[0, first, first]), 0 * scale
+    a, own = paule_mandel(b[:, first], within[:, first, first])
+    whole = _excess(b, within, a)
+    root = _of_eigenvalues(whole, np.sqrt)
+    undo = np.linalg.pinv(_of_eigenvalues(whole[first, first], np.sqrt), 1e-6)
+    root[first] = _of_eigenvalues(own, np.sqrt) @ undo @ root[first]
+    return a, np.ascontiguousarray((scale @ root)[np.argsort(order)])
+
+
+@dataclass(frozen=True)
+class Heterogeneity(Pooling):
+    """Each source's estimate, and how they were combined."""
+
+    names: list[str]
+    sizes: Array  # (K, 2): rows, and effective size
+    estimates: Array  # (K, p)
+    parts: Array  # (K, 2, p, p): roots of S_k and T_k
+    weights: Array
+    between: Array  # a root of Sigma
+    random: bool
+
+    kind = "sources"
+    rule = "which allow for the variation between sources being estimated from few of them"
+
+    @property
+    def params(self) -> Array:
+        """The pooled estimate."""
+        return self.weights @ self.estimates
+
+    @property
+    def root(self) -> Array:
+        """A root of its covariance."""
+        a = self.weights[:, None, None]
+        between = np.sqrt(1 + self.weights @ self.weights) * self.between
+        return square_root(
+            np.hstack([*(a * self.parts[:, 0]), *(np.sqrt(a) * self.parts[:, 1]), between])
+        )
+
+    @property
+    def bse(self) -> Array:
+        """Each source's own standard errors."""
+        return np.sqrt((self.parts**2).sum(axis=(1, 3)))
+
+    def _estimated(self, matrix: Array) -> Array:
+        """Give a root of the spread between sources, from which Sigma is estimated."""
+        own = np.sqrt(self.weights)[:, None, None] * self.parts[:, 0]
+        return matrix @ np.hstack([*own, self.between]) * np.sqrt(1 + self.weights @ self.weights)
+
+    def _df(self, share: Array, df_resid: float, use_t: bool) -> Array:
+        """Apply Satterthwaite's rule, where `share` of the variance rests on K - 1."""
+        share = np.minimum(share, 1) * self.random
+        df = 1 / np.maximum(share**2 / max(len(self.names) - 1, 1), 1e-9)
+        return np.minimum(df, df_resid) if use_t else df
+
+    def df_of_each(self, matrix: Array, root: Array, df_resid: float, use_t: bool) -> Array:
+        """Give K - 1 where the sources decide a contrast, and many more where the target does."""
+        share = (self._estimated(matrix) ** 2).sum(axis=1) / ((matrix @ root) ** 2).sum(axis=1)
+        return self._df(share, df_resid, use_t)
+
+    def joint(
+        self, matrix: Array, effects: Array, root: Array, df_resid: float, use_t: bool
+    ) -> tuple[float, float]:
+        """Give Wald's F, with the fewest degrees of freedom of any contrast that it spans."""
+        statistic = wald_statistic(effects, matrix @ root) / len(matrix)
+        relative = np.linalg.solve(square_root(matrix @ root), self._estimated(matrix))
+        return statistic, float(
+            self._df(np.array(np.linalg.norm(relative, 2) ** 2), df_resid, use_t)
+        )
+
+    def tests(self, names: list[str]) -> pd.DataFrame:
+        """Give Cochran's Q for each coefficient. The target's error is common, so it cancels."""
+        precisions = 1 / (self.parts[:, 0] ** 2).sum(axis=2)
+        mean = (precisions * self.estimates).sum(axis=0) / precisions.sum(axis=0)
+        q = (precisions * (self.estimates - mean) ** 2).sum(axis=0)
+        df = len(self.names) - 1
+        pvalue = special.chdtrc(df, q) if df else np.nan
+        i2 = 1 - df / np.maximum(q, max(df, 1e-300)) if df else np.nan
+        return pd.DataFrame({"statistic": q, "df": df, "pvalue": pvalue, "i2": i2}, names)
+
+    def columns(self, names: list[str], root: Array, df_resid: float) -> pd.DataFrame:
+        """Give the standard deviation between sources, and the test that it is zero."""
+        between = np.linalg.norm(self.between, axis=1)
+        return pd.DataFrame({"between SD": between, "P(equal)": self.tests(names)["pvalue"]})
+
+    def table(self) -> pd.DataFrame:
+        """Give each source's rows, effective size and weight."""
+        table = pd.DataFrame(self.sizes, self.names, ["rows", "effective size"])
+        return table.assign(weight=self.weights)
+
+    def content(self) -> Content:
+        """Give what goes into the file."""
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}
+
+    @classmethod
+    def from_fields(cls, fields: Fields, p: int) -> Self:
+        """Read one from a file."""
+        names = fields.items("names", str)
+        count = len(names)
+        weights = fields.array("weights", count)
+        fields.check("weights", (weights > 0).all() and abs(weights.sum() - 1) < 1e-9)
+        return cls(
+            names,
+            fields.array("sizes", count, 2),
+            fields.array("estimates", count, p),
+            fields.array("parts", count, 2, p, p),
+            weights,
+            fields.array("between", p, p),
+            fields.get("random", bool),
+        )

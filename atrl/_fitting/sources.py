@@ -1,0 +1,183 @@
+"""Several sources: a transfer from each, pooled alike from rows and from saved results."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from atrl._errors import AtrlError, DataError, check_choice, concerning, warn
+from atrl._fitting.analysis import FittedAnalysis
+from atrl._fitting.heterogeneity import Heterogeneity, weights_and_between
+from atrl._fitting.options import HETEROGENEITY, FitOptions, HeterogeneityOption
+from atrl._fitting.reported import ReportedFit, check_same_model, common_lines
+from atrl._fitting.run import run
+from atrl._frames.counts import RowCounts
+from atrl._prepare.inputs import Transfers
+from atrl._prepare.model import PreparedModel
+
+
+def check_number(count: int, heterogeneity: HeterogeneityOption) -> None:
+    """Refuse to estimate the variation between too few sources."""
+    check_choice("heterogeneity", heterogeneity, HETEROGENEITY)
+    if heterogeneity == "random" and count < 3:
+        raise AtrlError(
+            f"The variation between sources cannot be estimated from {count}; it needs three. "
+            'Pass heterogeneity="none", which assumes invariance across all the samples.'
+        )
+
+
+def _check_poolable(name: str, fit: ReportedFit) -> None:
+    if fit.fingerprints is None:
+        why = (
+            "was saved in format version 1, which holds neither each sample's part of the "
+            "covariance nor a fingerprint of the target. Fit it again, and save it anew"
+        )
+    elif fit.pooling is not None:
+        why = "is already pooled. Pass each source's own results"
+    elif fit.components is not None:
+        why = "uses a measured subsample of the target. Pass plain transfers"
+    elif fit.parts is None:
+        why = (
+            "has a bootstrap covariance, which is not split between the source and the target. "
+            "Fit it with the sandwich or the jackknife"
+        )
+    else:
+        return
+    raise DataError(f"The result for {name!r} cannot be pooled: it {why}.")
+
+
+def _check(fits: Mapping[str, ReportedFit]) -> None:
+    for name, fit in fits.items():
+        _check_poolable(name, fit)
+    check_same_model({f"source {name!r}": fit for name, fit in fits.items()})
+    marks = {name: fit.fingerprints for name, fit in fits.items() if fit.fingerprints}
+    for (first, ours), (second, theirs) in combinations(marks.items(), 2):
+        designs = fits[first].target.design, fits[second].target.design
+        if abs(ours.target - theirs.target) > 1e-8 or designs[0] != designs[1]:
+            raise DataError(
+                f"The results for {first!r} and {second!r} are for different targets, or for "
+                "different rows of one. Send every site the same TargetSummary."
+            )
+        if abs(ours.source - theirs.source) < 1e-10:
+            raise DataError(
+                f"{first!r} and {second!r} are the same source, which would count twice. Keep one."
+            )
+
+
+def _total(counts: Sequence[RowCounts]) -> RowCounts:
+    designs = {own.design for own in counts}
+    return RowCounts(
+        used=sum(own.used for own in counts),
+        incomplete=sum(own.incomplete or 0 for own in counts),
+        outside=sum(own.outside or 0 for own in counts),
+        unmatched=sum(own.unmatched for own in counts),
+        df=sum(own.df for own in counts),
+        design=designs.pop() if len(designs) == 1 else "each source has its own",
+    )
+
+
+def _assumption(borrowed: Sequence[str], random: bool) -> str:
+    given = f"given the outcome and the shared variables, the distribution of {', '.join(borrowed)}"
+    if random:
+        return (
+            f"Assumes that the target differs from the sources no more than they differ from each "
+            f"other, in one respect: {given}. Standard errors include that variation, but not a "
+            "way in which every source is unlike the target."
+        )
+    return (
+        f"Assumes invariance: {given} is the same in the target and in every source. Standard "
+        "errors do not cover a failure of this."
+    )
+
+
+def _cautions(fits: Mapping[str, ReportedFit]) -> list[str]:
+    """Give what every source has once, and the rest under its source's name."""
+    first, *others = fits.values()
+    common = [text for text in first.cautions if all(text in fit.cautions for fit in others)]
+    own = [(name, c) for name, fit in fits.items() for c in fit.cautions if c not in common]
+    return common + [f"Source {name!r}: {text}" for name, text in own]
+
+
+def pool(fits: Mapping[str, ReportedFit], heterogeneity: HeterogeneityOption) -> ReportedFit:
+    """Combine transfers from several sources to one target."""
+    check_number(len(fits), heterogeneity)
+    _check(fits)
+    each = list(fits.values())
+    first = each[0]
+    random = heterogeneity == "random"
+    estimates = np.array([fit.params for fit in each])
+    parts = np.array([fit.parts for fit in each])
+    borrowed = np.isin(first.names, first.borrowed_names)
+    weights, between = weights_and_between(estimates, parts, borrowed, random)
+    sizes = np.array([[fit.rows_used[0], fit.ess] for fit in each])
+    pooling = Heterogeneity(list(fits), sizes, estimates, parts, weights, between, random)
+    source = _total([fit.source for fit in each if fit.source])
+    set_by_user = [fit.df_resid for fit in each if fit.df_set_by_user]
+    remark = f"for {next(iter(fits))}; the others differ"
+    how = "random effects" if random else "no variation between them"
+    return replace(
+        first,
+        params=pooling.params,
+        root=pooling.root,
+        cov_type=first.cov_type,
+        use_t=any(fit.use_t for fit in each),
+        df_resid=float(min(set_by_user or [source.df, first.target.df])),
+        df_set_by_user=bool(set_by_user),
+        source=source,
+        ess=float(1 / (weights**2 @ (1 / sizes[:, 1]))),
+        models=common_lines([fit.models for fit in each], remark)
+        | {"Sources": f"{len(fits)}, with {how}"},
+        facts={k: v for k, v in first.facts.items() if not k.startswith("Source")},
+        ratio_params=None,
+        imputation_params=None,
+        cautions=_cautions(fits),
+        assumption=_assumption(first.borrowed, random),
+        auxiliary=list(dict.fromkeys(term for fit in each for term in fit.auxiliary)),
+        parts=None,
+        pooling=pooling,
+    )
+
+
+@dataclass(frozen=True)
+class SeveralSources:
+    """A transfer from each source, under one encoding."""
+
+    transfers: Transfers
+    models: dict[str, PreparedModel]
+
+    @classmethod
+    def of(cls, transfers: Transfers, names: Sequence[str]) -> "SeveralSources":
+        """Prepare each transfer."""
+        models = {}
+        for name, source in zip(names, transfers.encoded.sources, strict=True):
+            with concerning(f"Source {name!r}"):
+                models[name] = transfers.prepare(source)
+        return cls(transfers, models)
+
+    @property
+    def prepared(self) -> PreparedModel:
+        """The first transfer."""
+        return next(iter(self.models.values()))
+
+    def fit(self, options: FitOptions) -> tuple[ReportedFit, FittedAnalysis]:
+        """Fit each transfer and pool them, and warn of what is doubtful."""
+        check_number(len(self.models), options.heterogeneity)
+        replace(options, heterogeneity=FitOptions.heterogeneity).check(self.prepared)
+        if options.cov_type == "bootstrap":
+            raise AtrlError(
+                "Several sources need each sample's part of the covariance, which the bootstrap "
+                "does not give. Use the sandwich or the jackknife."
+            )
+        done = {}
+        for name, prepared in self.models.items():
+            with concerning(f"Source {name!r}"):
+                done[name] = run(prepared, options)
+        reported = pool({name: own.reported for name, own in done.items()}, options.heterogeneity)
+        for name, transfer in done.items():
+            for doubt in transfer.doubts:
+                warn(f"Source {name!r}: {doubt}")
+        fits = {name: transfer.fit for name, transfer in done.items()}
+        return reported, FittedAnalysis(
+            fits, options.kept(), None, "several sources", self.transfers
+        )

@@ -1,0 +1,132 @@
+"""A measured subsample of the target, which serves as a source that needs no invariance."""
+
+import copy
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._core.sampling import Sampling
+from atrl._errors import AtrlError, DataError, OverlapError, check_choice, counted, listing
+from atrl._frames.labels import Name
+from atrl._prepare.encode import SampleFrame
+from atrl._prepare.samples import EncodedSample
+
+Borrow = Literal["none", "adaptive", "full"]
+LABEL = "measured subsample"
+
+
+@dataclass(frozen=True)
+class Subsample:
+    """Covariates that were measured on only some rows of the target.
+
+    Those rows give the target's *own* estimate, which needs no invariance. It needs only that
+    who was measured depends on nothing beyond the nuisance models' variables, or is given by
+    known probabilities. That covers random, case-cohort and nested case-control samples.
+
+    Parameters
+    ----------
+    variables : str or list of str
+        The partly measured columns. A row that lacks any of them counts as unmeasured.
+    probability : str, optional
+        A column with each row's known chance of being measured, above 0 and at most 1.
+    borrow : {"adaptive", "none", "full"}
+        How far a source moves the own estimate. "adaptive" moves it less the more the two
+        disagree, and keeps the own estimate's standard errors. "full" assumes invariance,
+        and has smaller ones.
+    """
+
+    variables: str | Sequence[str]
+    probability: str | None = None
+    borrow: Borrow = "adaptive"
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.variables, str):
+            names = tuple(self.variables) if isinstance(self.variables, Iterable) else ()
+            if not names or not all(isinstance(name, str) for name in names):
+                raise AtrlError('Subsample takes column names, as in Subsample("histology").')
+            object.__setattr__(self, "variables", tuple(dict.fromkeys(names)))
+        if not isinstance(self.probability, str | None):
+            raise AtrlError(
+                "probability must be the name of a column. Put the values in the target first."
+            )
+        check_choice("borrow", self.borrow, get_args(Borrow))
+
+
+def partly_measured(spec: Subsample) -> list[Name]:
+    """List the variables."""
+    return [spec.variables] if isinstance(spec.variables, str) else list(spec.variables)
+
+
+def _probabilities(target: SampleFrame, name: str, measured: Array) -> Array:
+    variable = target.frame.variable(name, "named as probability")
+    values = variable.values
+    good = (values > 0) & (values <= 1) & (variable.levels is None)
+    # Only a measured row's is used, but a chance of 0 says that some people are out of reach.
+    bad = ~good & target.eligible & (measured | ~variable.missing)
+    if bad.any():
+        raise DataError(
+            f"The probability column {name!r} is missing, or not above 0 and at most 1, in "
+            f"{counted(int(bad.sum()), 'row')} of the target. Give each row its chance of being "
+            "measured, not a weight or a percentage, and leave out people who had no chance."
+        )
+    return values
+
+
+@dataclass(frozen=True, kw_only=True)
+class MeasuredRows(SampleFrame):
+    """The target's rows that have every partly measured variable."""
+
+    measured: Array
+    partly: Array  # rows that have only some of them
+    probabilities: Array | None
+
+    @classmethod
+    def within(cls, target: SampleFrame, spec: Subsample) -> "MeasuredRows":
+        """Find them."""
+        names = partly_measured(spec)
+        present = [~target.frame.variable(name, "named in Subsample").missing for name in names]
+        measured = np.all(present, axis=0) & target.eligible
+        if not measured.any():
+            raise DataError(
+                f"No row of the target has {listing(names)}, so there is no measured subsample. "
+                "Leave out subsample=, and borrow from a source."
+            )
+        design = copy.copy(target.design)
+        design.frame = copy.copy(target.frame)
+        design.frame.label = LABEL
+        known = spec.probability
+        return cls(
+            "target",
+            design,
+            measured=measured,
+            partly=np.any(present, axis=0) & ~measured,
+            probabilities=None if known is None else _probabilities(target, known, measured),
+        )
+
+    @property
+    def eligible(self) -> Array:
+        """The measured rows in the domain."""
+        return self.measured
+
+    def heavy_loss(self, names: Sequence[Name], complete: Array) -> None:
+        """Say nothing, as these rows' gaps are the target's."""
+
+    def sampling(self, used: Array, target: EncodedSample | None) -> Sampling:
+        """Describe the rows as a part of the target, weighted by any inverse probabilities."""
+        assert target is not None
+        factor = 1.0 if self.probabilities is None else 1 / self.probabilities[used]
+        return target.sampling.part(used[target.used], factor)
+
+
+def check_outcome_classes(y: Array, measured: Array, name: str) -> None:
+    """Refuse a subsample that has nobody with one value of a binary outcome."""
+    values = np.unique(y[:1000]) if len(np.unique(y[:1000])) > 2 else np.unique(y)
+    if len(values) == 2 and len(np.unique(measured)) == 1:
+        lacking = values[values != measured[0]][0]
+        raise OverlapError(
+            f"No measured row has {name} = {lacking:g}, so nothing is known of those people's "
+            "values. Measure some of them, or leave out subsample= and borrow from a source."
+        )
