@@ -2,9 +2,12 @@
 
 import importlib.util
 import numbers
+import pickle
+import re
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
@@ -77,6 +80,49 @@ def tick() -> None:
         progress.advance()
 
 
+def _configured(
+    config: dict[str, object], function: Callable[..., Any], task: tuple[Any, ...]
+) -> Any:
+    """Run a task under the caller's scikit-learn settings, which a worker does not inherit."""
+    # A task that holds a learner has imported it by now, and the others need not wait for that.
+    if not config or "sklearn" not in sys.modules:
+        return function(*task)
+    from sklearn import config_context
+
+    with config_context(**config):
+        return function(*task)
+
+
+def _in_workers(
+    function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
+) -> Iterator[Any]:
+    """Give the results in order, from whichever joblib backend is active."""
+    from joblib import Parallel, delayed
+
+    sklearn = sys.modules.get("sklearn")
+    config = sklearn.get_config() if sklearn else {}
+    try:
+        parallel = Parallel(n_jobs=n_jobs, return_as="generator")
+    except ValueError:  # this backend gives its results only once it has them all
+        parallel = Parallel(n_jobs=n_jobs)
+    try:
+        yield from parallel(delayed(_configured)(config, function, task) for task in tasks)
+    except BrokenExecutor as error:
+        raise AtrlError(
+            "A worker stopped: it ran out of memory, or could not load its task. Use n_jobs=1."
+        ) from error
+    except (pickle.PicklingError, AttributeError, TypeError) as error:
+        # pickle raises all three, and only its wording tells them from a task's own errors.
+        unsent = re.match("(can't|cannot) (pickle|get local)|could not seriali", str(error), re.I)
+        if not (unsent or isinstance(error, pickle.PicklingError)):
+            raise
+        raise AtrlError(
+            "The work cannot be sent to other processes, as it holds something that does not "
+            "pickle, such as a lambda or an open file. Use n_jobs=1, or joblib's "
+            "'threading' backend."
+        ) from error
+
+
 def run_tasks(
     function: Callable[..., Any],
     tasks: Sequence[tuple[Any, ...]],
@@ -91,13 +137,8 @@ def run_tasks(
     sizes = sizes or [1] * len(tasks)
     results = []
     with working(label, show, sum(sizes)) as progress:
-        if n_jobs == 1:
-            stream = (function(*task) for task in tasks)
-        else:
-            from joblib import Parallel, delayed
-
-            parallel = Parallel(n_jobs=n_jobs, return_as="generator")
-            stream = parallel(delayed(function)(*task) for task in tasks)
+        in_turn = (function(*task) for task in tasks)
+        stream = in_turn if n_jobs == 1 else _in_workers(function, tasks, n_jobs)
         for index, result in enumerate(stream):
             results.append(result)
             progress.advance(sizes[index])
