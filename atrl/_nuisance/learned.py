@@ -1,21 +1,17 @@
-"""Cross-fitted nuisance models from scikit-learn estimators."""
+"""Folds for cross-fitting, and the law that out-of-fold predictions describe."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
 from atrl._core.arrays import Array, cholesky
-from atrl._core.progress import run_tasks
 from atrl._core.rows import Rows, Sample
 from atrl._core.sampling import Sampling
-from atrl._errors import AtrlError, DataError, EstimationError, require
+from atrl._errors import DataError, EstimationError
 from atrl._nuisance.imputer import every_cell
 from atrl._nuisance.law import CellLaw
-
-Learner = Any  # a scikit-learn estimator; that package is optional
 
 
 def draw_folds(sampling: Sampling, n_folds: int, rng: np.random.Generator, label: str) -> Array:
@@ -33,40 +29,6 @@ def draw_folds(sampling: Sampling, n_folds: int, rng: np.random.Generator, label
     return folds[unit]
 
 
-def _weight_argument(learner: Learner) -> str:
-    """Name the argument of ``fit`` that takes sampling weights."""
-    if hasattr(learner, "steps"):
-        name, last = learner.steps[-1]
-        return f"{name}__{_weight_argument(last)}"
-    if not require("sklearn.utils.validation", "learn").has_fit_parameter(learner, "sample_weight"):
-        raise AtrlError(
-            f"{type(learner).__name__} does not take sample_weight, so it would ignore the "
-            "survey weights. Choose a learner that does."
-        )
-    return "sample_weight"
-
-
-def _fit_fold(
-    learner: Learner,
-    method: str,
-    features: Array,
-    values: Array,
-    weights: Array | None,
-    train: Array,
-    test: Array,
-    seed: int,
-) -> Array:
-    model = require("sklearn.base", "learn").clone(learner)
-    # Unseeded learners would draw from numpy's global state.
-    unseeded = [
-        k for k, v in model.get_params().items() if k.endswith("random_state") and v is None
-    ]
-    model.set_params(**dict.fromkeys(unseeded, seed))
-    extra = {} if weights is None else {_weight_argument(model): weights[train]}
-    model.fit(features[train], values[train], **extra)
-    return np.asarray(getattr(model, method)(features[test]), dtype=float)
-
-
 @dataclass(frozen=True)
 class FoldSplit:
     """One split of the source's rows and then the target's."""
@@ -79,36 +41,27 @@ class FoldSplit:
     n_jobs: int | None
     progress: bool | None
 
-    def predict(
-        self, learner: Learner, method: str, features: Array, values: Array, label: str
-    ) -> Array:
-        """Predict every row from the other folds' rows among the first ``len(values)``."""
-        known = self.weights[: len(values)]
-        weights = known if np.ptp(known) > 1e-12 else None
-        rows = [
-            (
-                np.flatnonzero(self.of_row[: len(values)] != k),
-                np.flatnonzero(self.of_row == k),
-            )
+    def rows(self, known: int) -> list[tuple[Array, Array]]:
+        """Give each fold's training rows, which are among the first `known`, and its own."""
+        return [
+            (np.flatnonzero(self.of_row[:known] != k), np.flatnonzero(self.of_row == k))
             for k in range(self.of_row.max() + 1)
         ]
-        if method == "predict_proba" and any(
-            len(np.unique(values[train])) <= values.max() for train, _ in rows
-        ):
-            raise EstimationError(
-                "A level of an unmeasured variable lies in one fold only, so it cannot be "
-                "predicted there. Merge rare levels."
-            )
-        table = np.ascontiguousarray(features.T)
-        tasks = [(learner, method, table, values, weights, *split, self.seed) for split in rows]
-        parts = run_tasks(_fit_fold, tasks, label, self.n_jobs, self.progress)
-        result = np.empty((len(table), *parts[0].shape[1:]))
-        result[np.concatenate([test for _, test in rows])] = np.concatenate(parts)
-        if not np.isfinite(result).all():
-            raise EstimationError(
-                f"{type(learner).__name__} predicted NaN or infinity. Try another learner."
-            )
-        return result.T
+
+    @property
+    def in_target(self) -> Array:
+        """One for each target row, and zero for each source row."""
+        return (np.arange(len(self.of_row)) >= self.n).astype(int)
+
+    def ratio(self, chances: Array) -> Array:
+        """Turn (2, rows) out-of-fold chances of each sample into the density ratio."""
+        source, target = (
+            np.bincount(self.of_row[at], self.weights[at])
+            for at in (slice(self.n), slice(self.n, None))
+        )
+        sizes = (source.sum() - source) / (target.sum() - target)  # of each fold's training rows
+        with np.errstate(divide="ignore", over="ignore"):
+            return chances[1] / chances[0] * sizes[self.of_row]
 
 
 @dataclass(frozen=True)
@@ -137,19 +90,6 @@ class CrossFitting:
             )
 
 
-def learned_ratio(classifier: Learner, features: Array, folds: FoldSplit) -> Array:
-    """Give the out-of-fold odds of being a target row, times n / N, on the source."""
-    is_target = (np.arange(len(folds.of_row)) >= folds.n).astype(int)
-    chance = folds.predict(classifier, "predict_proba", features, is_target, "Density ratio")
-    source, target = (
-        np.bincount(folds.of_row[at], folds.weights[at])
-        for at in (slice(folds.n), slice(folds.n, None))
-    )
-    sizes = (source.sum() - source) / (target.sum() - target)  # of each fold's training rows
-    with np.errstate(divide="ignore"):
-        return (chance[1] / chance[0] * sizes[folds.of_row])[: folds.n]
-
-
 @dataclass(frozen=True)
 class LearnedLaw:
     """A `ConditionalLaw` that looks up each row's out-of-fold predictions."""
@@ -161,7 +101,7 @@ class LearnedLaw:
 
     @cached_property
     def _order(self) -> Array:
-        return np.argsort(self.positions)
+        return np.argsort(self.positions, kind="stable")
 
     def cells(self, rows: Rows) -> Iterator[CellLaw]:
         """Give the conditional law on these rows, cell by cell."""
@@ -175,40 +115,19 @@ class LearnedLaw:
             yield CellLaw(levels, chance, stored[:0], stored[:0], self.root)
 
 
-def learned_categories(
-    classifier: Learner, features: Array, codes: Array, sizes: Sequence[int], folds: FoldSplit
-) -> LearnedLaw:
-    """Predict the probability of each combination of levels."""
-    seen, joint = np.unique(np.ravel_multi_index(tuple(codes), sizes), return_inverse=True)
-    chances = np.zeros((int(np.prod(sizes)), features.shape[1]))
-    chances[seen] = folds.predict(classifier, "predict_proba", features, joint, "Imputation")
-    return LearnedLaw(tuple(sizes), np.zeros((1, 0, 0)), folds.positions, chances)
+def normal_law(x: Array, mean: Array, size: Array, folds: FoldSplit) -> LearnedLaw:
+    """Complete the predicted means with the covariance of the source's residuals.
 
-
-def learned_normal(
-    regressor: Learner, spread: Learner, features: Array, x: Array, scales: Array, folds: FoldSplit
-) -> LearnedLaw:
-    """Predict the means, and get the covariance from the out-of-fold residuals.
-
-    `spread` predicts each residual's absolute size. Its square, rescaled to the residuals'
+    `size` predicts each residual's absolute size. Its square, rescaled to the residuals'
     mean square, is a variance that cannot be negative, so nothing needs clipping.
     """
     n = folds.n
-    a = folds.weights[: folds.n] / folds.n
-    mean = np.empty((len(x), features.shape[1]))
-    size = np.ones((len(x), features.shape[1]))
-    for j, (centre, unit) in enumerate(scales.T):
-        # Learners see the user's units, for which their settings were chosen.
-        fitted = folds.predict(regressor, "predict", features, centre + unit * x[j], "Imputation")
-        mean[j] = (fitted.ravel() - centre) / unit
-        if spread is not None:
-            errors = unit * np.abs(x[j] - mean[j, :n])
-            size[j] = np.abs(folds.predict(spread, "predict", features, errors, "Variance")).ravel()
+    a = folds.weights[:n] / n
     residuals = x - mean[:, :n]
     covariance = (residuals * a) @ residuals.T
     sd = np.sqrt(np.diag(covariance))
     with np.errstate(all="ignore"):
-        size *= (sd / np.sqrt(size[:, :n] ** 2 @ a))[:, None]
+        size = size * (sd / np.sqrt(size[:, :n] ** 2 @ a))[:, None]
         root = cholesky((covariance / np.outer(sd, sd))[None])
     if not (np.isfinite(root).all() and np.isfinite(size).all()):
         raise EstimationError(

@@ -98,7 +98,8 @@ def test_the_variance_is_that_of_the_orthogonal_score():
         def predict(self, features):
             return 1 + features @ [0.5, -0.3]
 
-    fit = model(density_ratio=RATIO, imputation=atrl.LearnedImputer(Truth())).fit(rng=0)
+    imputer = atrl.LearnedImputer(Truth(), anchor=False)
+    fit = model(density_ratio=RATIO, imputation=imputer).fit(rng=0)
     b, variance = (
         fit.params.to_numpy(),
         np.mean((SOURCE.x - 1 - 0.5 * SOURCE.y + 0.3 * SOURCE.z) ** 2),
@@ -179,6 +180,8 @@ def test_learners_are_cloned_and_seeded():
     forests = RandomForestClassifier(**options), RandomForestRegressor(**options)
     before = np.random.get_state()[1].copy()  # noqa: NPY002
     built = model(
+        "y ~ x + z",
+        *samples(4000, curved=True),
         density_ratio=atrl.LearnedRatio(forests[0]),
         imputation=atrl.LearnedImputer(forests[1]),
     )
@@ -195,7 +198,7 @@ def test_clipping_is_only_on_request_and_is_reported():
     assert free.weights.max() > 2 == clipped.weights.max()
     assert f"clipped in {(clipped.weights == 2).sum()} source rows" in str(clipped.summary())
     with pytest.raises(atrl.OverlapError, match="clip="):
-        model(density_ratio=atrl.LearnedRatio(DecisionTreeClassifier())).fit(rng=0)
+        model(density_ratio=atrl.LearnedRatio(DecisionTreeClassifier(), anchor=False)).fit(rng=0)
 
 
 def test_refusals():
@@ -226,6 +229,7 @@ def test_refusals():
         (lambda: model("y ~ b + x", imputation=IMPUTER), "together"),
         (lambda: atrl.LearnedRatio(LinearRegression()), "predict_proba"),
         (lambda: atrl.LearnedImputer(LinearRegression), "instance"),
+        (lambda: atrl.LearnedImputer(LinearRegression(), anchor="no"), "True or False"),
     ]:
         with pytest.raises(atrl.AtrlError, match=message):
             attempt()
