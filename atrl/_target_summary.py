@@ -1,6 +1,7 @@
 """A file that stands in for the target's rows."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from typing import Any
 
@@ -10,6 +11,7 @@ import patsy
 
 from atrl._core import storage
 from atrl._errors import DataError, check_choice, check_count
+from atrl._formula.auxiliary import read_auxiliary
 from atrl._formula.formulas import Formulas
 from atrl._formula.parsing import caller_namespace
 from atrl._formula.unmeasured import check_unmeasured, named_unmeasured
@@ -65,6 +67,7 @@ class TargetSummary(Reportable):
         unmeasured: str | list[str],
         imputation: str | LinearImputer | None = None,
         density_ratio: str | TiltingRatio | None = None,
+        auxiliary: Sequence[str] | None = None,
         target_design: SurveyDesign | None = None,
         min_cell: int | None = None,
         missing: Missing = "drop",
@@ -82,6 +85,9 @@ class TargetSummary(Reportable):
             The variables that will be borrowed.
         imputation, density_ratio : str, optional
             The nuisance formulas. The source site must use the same ones.
+        auxiliary : list of str, optional
+            Further shared terms for both nuisance models, in which a gap costs no row. The
+            source site must list the same ones.
         target_design : SurveyDesign, optional
             Enters the moments and their covariance. No stratum or PSU is stored.
         min_cell : int, optional
@@ -101,6 +107,11 @@ class TargetSummary(Reportable):
         check_choice("missing", missing, MISSING)
         if min_cell is not None:
             check_count("min_cell", min_cell, 1)
+        if isinstance(auxiliary, str) and auxiliary == "auto":
+            raise DataError(
+                'auxiliary="auto" needs the rows of both samples. List the terms, alike at both '
+                "sites."
+            )
         choices = choose("DR", None, density_ratio, imputation)
         choices.check_summarisable()
         is_dask = package_of(target) in ("dask", "dask_expr")
@@ -112,8 +123,11 @@ class TargetSummary(Reportable):
         formulas = formulas.with_nuisances(
             choices.formulas(), borrowed, [*names, *borrowed], caller
         )
+        listed = () if auxiliary is None else auxiliary
+        terms, factors = read_auxiliary(formulas, listed, [*names, *borrowed], caller)
+        formulas = replace(formulas, factors=factors | formulas.factors)
         check_portable(formulas)
-        summariser = Summariser(formulas, target_design, missing, min_cell and int(min_cell))
+        summariser = Summariser(formulas, terms, target_design, missing, min_cell and int(min_cell))
         whole = summariser.of_dask(target) if is_dask else summariser.of_frames(frames)
         return cls(summariser.finish(whole))
 
@@ -168,6 +182,11 @@ class TargetSummary(Reportable):
         }
         long = [("Formula", moments.formula)]
         long += [(label, ", ".join(moments.signature[part])) for label, part in agreed.items()]
+        if auxiliary := moments.signature["auxiliary"]:
+            long.append(("Auxiliary", ", ".join(auxiliary)))
+        if moments.gaps:
+            gaps = ", ".join(f"{name} {count:,}" for name, count in moments.gaps.items())
+            long.append(("Gaps, held as zero", gaps))
         long += [("Design", moments.counts.design)] if moments.counts.design else []
         right = [
             ("Degrees of freedom", f"{moments.counts.df:,}"),

@@ -5,8 +5,8 @@ by what they hold. The caller's code cannot be, so it is also run on made-up tri
 """
 
 import ast
+import copy
 import hashlib
-import warnings
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 
@@ -18,6 +18,7 @@ from atrl._formula.factors import Data, Factor
 from atrl._formula.formulas import Formulas
 from atrl._formula.transforms import LearnedTransform
 from atrl._frames.labels import Name
+from atrl._frames.variables import Variable
 from atrl._moments.codings import as_variable
 from atrl._moments.constants import Describer, describe_constants, digest, evaluate, is_constant
 
@@ -97,21 +98,23 @@ def _trials(factor: Factor, met: Describer, labelled: Collection[Name]) -> Itera
         yield data
 
 
-def _behaviour(factor: Factor, met: Describer, labelled: Collection[Name], learn: bool) -> str:
+def _behaviour(factor: Factor, met: Describer, labelled: Collection[Name]) -> str:
     """Hash a factor's values on trial rows, or give "" if no trial makes it vary."""
     for data in _trials(factor, met, labelled):
-        with suppress(DataError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the rows are not the user's
-            if learn:
-                tried, values = factor.learn(data, "trial values")
-            else:
-                tried, values = factor, factor(data, "trial values", hold=True)
-            if tried.levels is not None:
-                if np.ptp(values):
-                    labels = [*map(_label, tried.levels), ""]
-                    return digest(labels[code] for code in values.tolist())
-            elif len(np.unique(values)) > 1:
-                return _rounded(np.where(np.abs(values) < 1e-11, 0, values), 20)
+        tried = copy.copy(factor)
+        tried.learned = [copy.copy(transform) for transform in factor.learned]
+        try:
+            # Not `learn`, whose checks are for real data and would refuse these spellings.
+            result = tried._read(data, "trial values", hold=True)[0]
+        except DataError:
+            continue
+        values = result.values if isinstance(result, Variable) else result
+        if len(np.unique(values)) < 2:
+            continue
+        if isinstance(result, Variable) and result.levels is not None:
+            labels = [*map(_label, result.levels), ""]
+            return digest(labels[code] for code in values.tolist())
+        return _rounded(np.where(np.abs(values) < 1e-11, 0, values), 20)
     return ""
 
 
@@ -128,7 +131,7 @@ def definition(factor: Factor, labelled: Collection[Name]) -> str:
     met = Describer()
     parts = [*map(str, factor.variables), *describe_constants(factor, met)]
     if met.has_code or met.has_hidden_state:
-        parts.append(_behaviour(factor, met, labelled, learn=True))
+        parts.append(_behaviour(factor, met, labelled))
         if met.has_code and not parts[-1]:
             raise DataError(
                 f"{factor.code!r} calls a function of your own that cannot be checked to be the "
@@ -172,5 +175,5 @@ def fingerprint(factor: Factor) -> str:
             parts.append(_learned(transform))
     if met.has_code or met.has_hidden_state:
         with suppress(Exception):
-            parts.append(_behaviour(factor, met, (), learn=False))
+            parts.append(_behaviour(factor, met, ()))
     return digest(parts)

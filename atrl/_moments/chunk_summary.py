@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from atrl._errors import DataError
-from atrl._frames.labels import why_text
+from atrl._frames.labels import Name, why_text
 from atrl._moments.chunk_moments import ChunkMoments
 from atrl._moments.codings import coding_error
 from atrl._moments.disclosure import CrossTable
@@ -54,6 +54,8 @@ class ChunkSummary:
 
     moments: ChunkMoments
     rows: Counter[str]
+    gaps: Counter[Name]  # of each variable, among the eligible rows
+    filled: Counter[Name]  # and among the used ones
     kinds: dict[str, str]
     levels: dict[str, Counter[Any]]  # empty for a numeric factor
     codings: dict[tuple[str, str], str]  # by factor, and variable that it depends on
@@ -77,6 +79,8 @@ class ChunkSummary:
         return cls(
             ChunkMoments.pooled([part.moments for part in parts]),
             sum((part.rows for part in parts), Counter()),
+            sum((part.gaps for part in parts), Counter()),
+            sum((part.filled for part in parts), Counter()),
             kinds,
             levels,
             codings,

@@ -25,7 +25,8 @@ def as_variable(values: pd.Series) -> Variable:
 def coding_of(variable: Variable) -> str:
     """Name how a column is held. Categories are hashed, in their order."""
     if variable.kind == "categorical":
-        labels = [str(level) if _is_other(level) else level for level in variable.levels or ()]
+        seen = variable[:0].series(integers=False).cat.categories.tolist()
+        labels = [str(level) if _is_other(level) else level for level in seen]
         return f"categories {Describer()(labels)}"
     return "number" if variable.kind == "integer" else variable.kind
 

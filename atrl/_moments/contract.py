@@ -59,16 +59,21 @@ class Contract:
 
     @classmethod
     def of(
-        cls, formulas: Formulas, kinds: Mapping[str, str], codings: Mapping[tuple[str, str], str]
+        cls,
+        formulas: Formulas,
+        auxiliary: Iterable[Term],
+        kinds: Mapping[str, str],
+        codings: Mapping[tuple[str, str], str],
     ) -> "Contract":
         """Record the target site's formulas. `codings` go by factor and variable."""
         hashes = {code: _definition(factor, kinds) for code, factor in _shared(formulas).items()}
         nested: dict[str, dict[str, str]] = {}
         for (code, name), coding in sorted(codings.items()):
             nested.setdefault(code, {})[name] = coding
-        return cls(_signature(formulas), {code: h for code, h in hashes.items() if h}, nested)
+        signature = _signature(formulas) | {"auxiliary": _canonical(auxiliary)}
+        return cls(signature, {code: h for code, h in hashes.items() if h}, nested)
 
-    def check_terms(self, formulas: Formulas, imputes: bool) -> None:
+    def check_terms(self, formulas: Formulas, auxiliary: Iterable[Term], imputes: bool) -> None:
         """Refuse other terms than the summary's."""
         names = _PARTS | {role: f"{name} formula" for role, name in ROLES.items()}
         for part, ours in _signature(formulas).items():
@@ -79,6 +84,13 @@ class Contract:
                     f"{listing(theirs, 30)}, and this model has {listing(ours, 30)}. Pass "
                     "the same formulas at both sites, or have the summary made again."
                 )
+        theirs = self.signature["auxiliary"]
+        if _canonical(auxiliary) != theirs:
+            fix = f"Pass auxiliary={theirs}" if theirs else "Leave auxiliary= out"
+            raise DataError(
+                f"The target summary was made for {'other' if theirs else 'no'} auxiliary terms. "
+                f"{fix}, or have the summary made again."
+            )
 
     def check_definitions(self, formulas: Formulas, kinds: Mapping[str, str]) -> None:
         """Refuse a term whose names stood for something else at the target's site."""
@@ -115,7 +127,9 @@ class Contract:
         """Read one from a file."""
         part = fields.part("signature")
         signature = {key: part.items(key, str) for key in part.content}
-        fields.check("signature", signature.keys() == {*_PARTS, "ratio", "imputation"})
+        if fields.version == 1:
+            signature["auxiliary"] = []
+        fields.check("signature", signature.keys() == {*_PARTS, "ratio", "imputation", "auxiliary"})
         codings = None
         if fields.version > 1 and fields.get("codings", dict, None) is not None:
             part = fields.part("codings")

@@ -19,6 +19,7 @@ from atrl._core.arrays import Array
 from atrl._errors import DataError, listing
 from atrl._formula.factors import Factor
 from atrl._formula.parsing import Term
+from atrl._moments.columns import ChunkColumns
 from atrl._moments.levels import label_of
 
 DEGREE = 4
@@ -85,13 +86,15 @@ class CrossTable:
     apart: Counter[tuple[tuple[str, int], ...]]
 
     @classmethod
-    def of(cls, factors: Mapping[str, Factor], values: Mapping[str, Array]) -> "CrossTable":
-        """Count one chunk."""
-        columns = {}
+    def of(cls, chunk: ChunkColumns, codes: Iterable[str]) -> "CrossTable":
+        """Count one chunk. A gap is NaN, and so is a factor that the chunk lacks."""
+        factors = chunk.factors
+        values = chunk.values
+        columns = {code: np.full(chunk.rows, np.nan) for code in sorted(codes)}
         numbers: dict[tuple[str, int], Array] = {}
         for code, factor in sorted(factors.items()):
             if factor.levels is not None:
-                labels = np.array([*map(label_of, factor.levels)], dtype=object)
+                labels = np.array([*map(label_of, factor.levels), np.nan], dtype=object)
                 columns[code] = labels[values[code]]
                 continue
             numbers |= {(code, i): column for i, column in enumerate(values[code])}
@@ -114,7 +117,8 @@ class CrossTable:
         ]
         if not codes:
             return cls(pd.DataFrame({ROWS: [table[ROWS].sum()]}), widths, apart)
-        return cls(table.groupby(codes, sort=False)[ROWS].sum().reset_index(), widths, apart)
+        grouped = table.groupby(codes, sort=False, dropna=False)
+        return cls(grouped[ROWS].sum().reset_index(), widths, apart)
 
     @classmethod
     def pooled(cls, parts: Sequence["CrossTable"]) -> "CrossTable":
@@ -135,7 +139,7 @@ class CrossTable:
             same = factors[code].variables
             columns = sum(w for c, w in self.widths.items() if factors[c].variables == same)
             places[code] = math.ceil((size - 1) / columns) if code in self.widths else 1
-        within_reach = {code for code, count in places.items() if count <= 2 * DEGREE}
+        within_reach = {c for c, count in places.items() if count <= 2 * DEGREE and sizes[c] > 1}
         parts = [{frozenset(term) & within_reach for term in [(), *terms]} for terms in blocks]
         if math.prod(math.comb(len(part) + DEGREE - 1, DEGREE) for part in parts) > MAX_TABLES:
             return {frozenset(within_reach)}  # too many to list; any small cell shows here too
@@ -153,7 +157,9 @@ class CrossTable:
         if counts.sum() < least:
             raise DataError(f"The target has fewer than min_cell={least} usable rows.")
         small = [{code for code, _ in keys} for keys, n in self.apart.items() if 0 < n < least]
-        codes = {c: pd.factorize(self.table[c])[0] for c in self.table if c != ROWS}
+        table = self.table.drop(columns=ROWS)
+        filled = {c: table[c].fillna(0) if c in self.widths else table[c] for c in table}
+        codes = {c: pd.factorize(column, use_na_sentinel=False)[0] for c, column in filled.items()}
         sizes = {code: int(values.max()) + 1 for code, values in codes.items()}
         tables = self._readable(blocks, factors, sizes)
         for group, smallest in _smallest_counts(tables, codes, sizes, counts):

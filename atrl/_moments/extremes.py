@@ -3,9 +3,11 @@
 The file fixes the sum of u**3 * v, for a centred column u and any column v. If a few people
 hold nearly all of u**3, that sum is their own v. The other rows blur it by the root of their
 sum of u**6, in standard deviations of v. An indicator of a few people has no blur at all.
+The sum of w**2 * v is fixed too, so a sampling weight w acts as an uncentred u = w**(2/3).
 """
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +17,7 @@ from atrl._moments.target_moments import Key
 
 BLUR = 0.01  # less than this, in standard deviations, gives a value away
 SPARE = 20  # values at each end, beyond those of the people in question
+WEIGHTS: Key = (("sampling weights", 0),)
 
 
 @dataclass(frozen=True)
@@ -50,15 +53,16 @@ class Tails:
         spread = squares.sum() + counts @ (means - mean) ** 2
         return cls(outer.ends, int(counts.sum()), mean, spread)
 
-    def gives_away(self, least: int) -> bool:
+    def gives_away(self, least: int, centred: bool) -> bool:
         """Tell whether fewer than `least` people dominate the column's third moment."""
         centre = self.mean if self.count else np.median(self.ends)
-        distance = np.sort(np.abs(self.ends - centre))
-        if not distance[-1]:
+        distance = np.sort(np.abs(self.ends - centred * centre))
+        if not distance.any():
             return False
         sixth = (distance / distance[-1]) ** 6
         variance = self.squares / max(self.count, 1) / distance[-1] ** 2
         between = 15 * self.count * variance**3  # as if those rows were normal
+        between += 0 if centred else self.count * (self.mean / distance[-1]) ** 6
         others = between + np.cumsum(sixth)[:-1]
         few = min(least - 1, (len(self.ends) + self.count) // 2)
         return bool((others < BLUR**2 * sixth[1:])[len(others) - few :].any())
@@ -70,29 +74,40 @@ class Extremes:
 
     tails: dict[Key, Tails]
     rows: int
+    gaps: Counter[str]  # the rows in which a factor has no value, which do not count
     kept: int
 
     @classmethod
-    def of(cls, blocks: Sequence[tuple[list[Key], Array]], least: int) -> "Extremes":
+    def of(
+        cls,
+        blocks: Sequence[tuple[list[Key], Array]],
+        gaps: Mapping[str, Array],
+        weights: Array | None,
+        least: int,
+    ) -> "Extremes":
         """Look at one chunk's columns."""
         kept = least + SPARE
-        columns = {
-            key: row for keys, matrix in blocks for key, row in zip(keys, matrix, strict=True)
-        }
-        tails = {key: Tails.of(column, kept) for key, column in columns.items()}
-        return cls(tails, blocks[0][1].shape[1], kept)
+        tails = {} if weights is None else {WEIGHTS: Tails.of(weights ** (2 / 3), kept)}
+        for keys, matrix in blocks:
+            for key, column in zip(keys, matrix, strict=True):
+                code = key[0][0]
+                tails[key] = Tails.of(column[~gaps[code]] if code in gaps else column, kept)
+        counts = Counter({code: int(rows.sum()) for code, rows in gaps.items()})
+        return cls(tails, blocks[0][1].shape[1], counts, kept)
+
+    def _tails(self, key: Key) -> Tails:
+        return self.tails.get(key) or Tails.zeros(self.rows - self.gaps[key[0][0]], self.kept)
 
     @classmethod
     def pooled(cls, parts: Sequence["Extremes"]) -> "Extremes":
         """Add chunks up."""
         kept = parts[0].kept
-        tails = {
-            key: Tails.pooled([p.tails.get(key) or Tails.zeros(p.rows, kept) for p in parts], kept)
-            for key in dict.fromkeys(key for part in parts for key in part.tails)
-        }
-        return cls(tails, sum(part.rows for part in parts), kept)
+        keys = dict.fromkeys(key for part in parts for key in part.tails)
+        tails = {key: Tails.pooled([part._tails(key) for part in parts], kept) for key in keys}
+        gaps = sum((part.gaps for part in parts), Counter[str]())
+        return cls(tails, sum(part.rows for part in parts), gaps, kept)
 
     def revealing(self, least: int) -> list[str]:
         """Name the terms in which fewer than `least` people stand apart."""
-        keys = (key for key, tails in self.tails.items() if tails.gives_away(least))
+        keys = (key for key, tails in self.tails.items() if tails.gives_away(least, key != WEIGHTS))
         return list(dict.fromkeys(":".join(code for code, _ in key) for key in keys))

@@ -1,132 +1,120 @@
 """Reduce a target, whole or in chunks, to the moments that stand in for it."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
-from itertools import product
-from math import prod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.progress import working
-from atrl._errors import DataError, listing, require, warn
-from atrl._formula.designs import Atom, Column, fill
+from atrl._errors import require
+from atrl._formula.auxiliary import gap_name
 from atrl._formula.factors import Factor
 from atrl._formula.formulas import Formulas
-from atrl._formula.parsing import Term, distinct, term_name
-from atrl._formula.transforms import MAX_COLUMNS
+from atrl._formula.parsing import Term, distinct
 from atrl._frames.counts import RowCounts
 from atrl._frames.frames import Frame, Missing, complete_rows, take
-from atrl._frames.labels import check_labels
+from atrl._frames.labels import Name
 from atrl._frames.survey import COLUMNS, DesignColumns, SurveyDesign, describe
 from atrl._moments.agreement import check_portable as check_portable
-from atrl._moments.chunk_moments import ChunkMoments
+from atrl._moments.chunk_moments import ChunkMoments, Group
 from atrl._moments.chunk_summary import ChunkSummary
-from atrl._moments.codings import codings_used
+from atrl._moments.columns import ChunkColumns
 from atrl._moments.constants import digest
 from atrl._moments.contract import Contract
 from atrl._moments.disclosure import CrossTable
 from atrl._moments.extremes import Extremes
-from atrl._moments.levels import check_not_ids, label_of, written_labels
-from atrl._moments.target_moments import Key, TargetMoments
-
-MIN_ROWS = 10
-FEW = 3  # fewer people than this are warned of, without min_cell
-_FIX = "Merge rare levels, correct or cap outliers, or leave the term out of every formula."
+from atrl._moments.levels import written_labels
+from atrl._moments.screen import FEW, check_disclosure, check_levels, check_rows
+from atrl._moments.target_moments import TargetMoments
 
 
-def _indicator_columns(
-    terms: Sequence[Term], factors: dict[str, Factor], values: dict[str, Array], n: int
-) -> tuple[list[Key], Array]:
-    """Code each term with an indicator for every level."""
-    choices: dict[str, list[tuple[Any, Atom]]] = {}
-    for code, factor in factors.items():
-        if factor.levels is None:
-            choices[code] = [(i, (code, i)) for i in range(factor.width)]
-        elif len(factor.levels) <= MAX_COLUMNS:
-            rows = zip(factor.levels, np.eye(len(factor.levels)), strict=True)
-            choices[code] = [(label_of(level), (code, tuple(row))) for level, row in rows]
-    sizes = {t: prod(len(factors[c].levels or choices[c]) for c in t) for t in terms}
-    if sum(sizes.values()) > MAX_COLUMNS:
-        widest = term_name(max(sizes, key=lambda term: sizes[term]))
-        raise DataError(
-            f"The target summary would have over {MAX_COLUMNS:,} columns; the widest term is "
-            f"{widest!r}. Use fewer terms or levels."
-        )
-    chosen = [c for term in terms for c in product(*(choices[code] for code in sorted(term)))]
-    keys = [tuple((atom[0], label) for label, atom in c) for c in chosen]
-    return keys, fill([Column("", tuple(a for _, a in c)) for c in chosen], values, slice(0, n))
-
-
-def _level_counts(factor: Factor, values: Array) -> Counter[Any]:
-    """Count the rows in each level. A numeric factor has none."""
-    if factor.levels is None:
-        return Counter()
-    counts = np.bincount(values, minlength=len(factor.levels)).tolist()
-    return Counter(dict(zip(map(label_of, factor.levels), counts, strict=True)))
+def _groups(design: DesignColumns, used: Array) -> tuple[Array, dict[Group, int]]:
+    """Give each used row's group, and the number of the design's rows in each group."""
+    strata, stratum_names = design.labels("strata")
+    psu, psu_names = design.labels("psu")
+    rows = design.in_design if design.design else used
+    keys, group, sizes = np.unique(
+        (strata * len(psu_names) + psu)[rows], return_inverse=True, return_counts=True
+    )
+    places = (divmod(key, len(psu_names)) for key in keys.tolist())
+    groups = [(stratum_names[stratum], psu_names[unit]) for stratum, unit in places]
+    return group[used[rows]], dict(zip(groups, sizes.tolist(), strict=True))
 
 
 @dataclass(frozen=True)
 class Summariser:
     """How to summarise a chunk. It travels to Dask's workers."""
 
-    formulas: Formulas
+    formulas: Formulas  # with the auxiliary terms' factors, but not in the nuisance formulas
+    auxiliary: tuple[Term, ...]
     design: SurveyDesign | None
     missing: Missing
     min_cell: int | None
 
-    @property
-    def terms(self) -> list[list[Term]]:
-        """The modifiers' terms, and every shared term."""
+    @cached_property
+    def _written(self) -> list[Term]:
+        f = self.formulas
+        sides = [term for side in f.sides.values() for term in side.terms]
+        return [term for term in [(f.outcome,), *map(f.shared_part, f.terms), *sides] if term]
+
+    @cached_property
+    def required(self) -> list[Name]:
+        """The variables that a row must have."""
+        return self.formulas.variables(self._written)
+
+    @cached_property
+    def optional(self) -> list[Name]:
+        """The variables that only auxiliary terms use."""
+        return [v for v in self.formulas.variables(self.auxiliary) if v not in self.required]
+
+    @cached_property
+    def blocks(self) -> list[tuple[Term, ...]]:
+        """The modifiers' terms, and every shared term with the indicators of gaps."""
         f = self.formulas
         modifiers = [f.shared_part(term) for term in f.terms if f.shared_part(term) != term]
-        sides = [term for side in f.sides.values() for term in side.terms]
-        shared = [(f.outcome,), *map(f.shared_part, f.terms), *sides]
-        return [[term for term in distinct(terms) if term] for terms in (modifiers, shared)]
+        indicators = [(gap_name(name),) for name in self.optional]
+        shared = [*self._written, *self.auxiliary, *indicators]
+        return [distinct(filter(None, modifiers)), distinct(shared)]
 
     def part(self, chunk: Any) -> ChunkSummary:
         """Summarise one data frame."""
         frame = Frame(chunk, "target")
-        formulas = self.formulas
         design = DesignColumns(self.design, frame)
-        data = frame.variables(formulas.variables(self.terms[1]))
-        formulas.check_gaps(data, design.eligible, "target")
+        data = frame.variables(self.required)
+        self.formulas.check_gaps(data, design.eligible, "target")
         used = complete_rows(data, design.eligible, "target", self.missing)
+        for name in self.optional:
+            data[name] = frame.variable(name, "named in auxiliary=")
+            complete_rows({name: data[name]}, used, "target")  # for the checks that any column gets
+        gaps = {name: int((v.missing & design.eligible).sum()) for name, v in data.items()}
         data = take(data, used)
         n = int(used.sum())
-        factors = {}
-        values = {}
-        for code in sorted({code for term in self.terms[1] for code in term}) if n else ():
-            factors[code], values[code] = formulas.factors[code].learn(data, "the target")
-            factors[code].check_defined(values[code], "the target")
-        columns = [_indicator_columns(t if n else [], factors, values, n) for t in self.terms]
+        filled = Counter({name: int(data[name].missing.sum()) for name in self.optional})
 
-        strata, stratum_names = design.labels("strata")
-        psu, psu_names = design.labels("psu")
-        rows = design.in_design if self.design else used
-        keys, group, sizes = np.unique(
-            (strata * len(psu_names) + psu)[rows], return_inverse=True, return_counts=True
-        )
-        groups = [(stratum_names[k // len(psu_names)], psu_names[k % len(psu_names)]) for k in keys]
+        terms = [*self._written, *self.auxiliary]
+        columns = ChunkColumns.of(terms, self.formulas.factors, data, n)
+        blocks = [columns.block(own) for own in self.blocks]
         weights = np.ones(n) if design.weights is None else design.weights[used]
-        members = dict(zip(groups, sizes.tolist(), strict=True))
         clustered = bool(self.design and self.design.psu)
         eligible = int(design.eligible.sum())
-        codings = {
-            (code, name): coding
-            for code, factor in factors.items()
-            for name, coding in codings_used(factor, data, values[code]).items()
-        }
+        few = max(self.min_cell or 0, FEW)
+        codes = {code for term in self.blocks[1] for code in term}
         return ChunkSummary(
-            ChunkMoments.of(columns, weights, group[used[rows]], members, clustered),
-            Counter(used=n, incomplete=eligible - n, outside=len(frame) - eligible, chunks=1),
-            {str(name): variable.kind for name, variable in data.items() if n},
-            {code: _level_counts(factor, values[code]) for code, factor in factors.items()},
-            codings,
-            Extremes.of(columns, max(self.min_cell or 0, FEW)),
-            CrossTable.of(factors, values) if n and self.min_cell else None,
+            moments=ChunkMoments.of(blocks, weights, *_groups(design, used), clustered),
+            rows=Counter(used=n, incomplete=eligible - n, outside=len(frame) - eligible, chunks=1),
+            gaps=Counter(gaps),
+            filled=filled,
+            kinds={str(name): v.kind for name, v in data.items() if filled[name] < n},
+            levels=columns.level_counts(),
+            codings=columns.codings,
+            extremes=Extremes.of(
+                blocks, columns.gaps, None if design.weights is None else weights, few
+            ),
+            cells=CrossTable.of(columns, codes) if n and self.min_cell else None,
         )
 
     def of_frames(self, frames: Iterable[Any]) -> ChunkSummary:
@@ -147,7 +135,7 @@ class Summariser:
         """Summarise each partition where it lies, and add the results up in a tree."""
         delayed = require("dask", "dask").delayed
         design = [getattr(self.design, role, None) for role in COLUMNS]
-        needed = {*self.formulas.variables(self.terms[1]), *filter(None, design)}
+        needed = {*self.required, *self.optional, *filter(None, design)}
         if needed <= set(frame.columns):  # if not, the error can point to a similar name
             frame = frame[[name for name in frame.columns if name in needed]]
         summarise = delayed(self.part, pure=False)
@@ -157,47 +145,13 @@ class Summariser:
             parts = [add(parts[i : i + 8]) for i in range(0, len(parts), 8)]
         return parts[0].compute()
 
-    def _screen(self, whole: ChunkSummary) -> None:
-        """Refuse a summary that would give too much away, or warn of it."""
-        least = self.min_cell
-        if least and whole.cells:
-            whole.cells.check(self.terms, self.formulas.factors, least)
-            # Where rows are the units, the factor m / (m - 1) gives away their number.
-            unused = whole.moments.members.sum() - whole.rows["used"]
-            if not whole.moments.clustered and 0 < unused < least:
-                raise DataError(
-                    f"Fewer than min_cell={least} rows of the design are incomplete or outside "
-                    "the domain, and their count could be read from the summary. Remove them "
-                    "from the frame first."
-                )
-            if terms := whole.extremes.revealing(least):
-                raise DataError(
-                    f"Fewer than min_cell={least} people stand far apart from the rest in "
-                    f"{listing(terms)}, and their values could be read from the summary. {_FIX}"
-                )
-        if terms := whole.extremes.revealing(FEW):
-            warn(
-                f"{listing(terms)} sets one or two people apart, whose own values can be read "
-                f"from the summary. {_FIX} Pass min_cell={FEW} or more to be refused."
-            )
-
     def finish(self, whole: ChunkSummary) -> TargetMoments:
         """Finish the summary, refusing one that would give too much away."""
         formulas = self.formulas
-        if whole.rows["used"] < MIN_ROWS:
-            raise DataError(
-                f"The target has fewer than {MIN_ROWS} usable rows, whose moments would all "
-                "but list them. Check its selection and its missing values."
-            )
-        levels = {code: counts for code, counts in sorted(whole.levels.items()) if counts}
-        for code, counts in levels.items():
-            factor = formulas.factors[code]
-            declared = factor.is_declared or whole.kinds[str(factor.variables[0])] != "text"
-            check_labels(code, list(counts), "the target", declared)
-            check_not_ids(code, counts)
-        if whole.rows["chunks"] > 1:
-            whole.moments.check_labels()
-        self._screen(whole)
+        indicators = {code: Factor.of_column(code, code) for code in map(gap_name, self.optional)}
+        check_rows(whole, self.required, self.optional)
+        check_levels(whole, formulas.factors)
+        check_disclosure(whole, self.blocks, formulas.factors | indicators, self.min_cell)
         lonely = self.design.lonely_psu if self.design else "fail"
         means, covariance, df = whole.moments.finish(lonely)
         incomplete, outside = (
@@ -205,18 +159,19 @@ class Summariser:
             for key in ("incomplete", "outside")
         )
         salt = digest([means.tobytes().hex()])
-        written = {code: written_labels(counts, salt) for code, counts in levels.items()}
+        written = {c: written_labels(n, salt) for c, n in sorted(whole.levels.items()) if n}
         modifiers, shared = (block.relabelled(written) for block in whole.moments.blocks)
         return TargetMoments(
-            formulas.text,
-            Contract.of(formulas, whole.kinds, whole.codings),
-            dict(sorted(whole.kinds.items())),
-            {code: sorted(labels.values(), key=str) for code, labels in written.items()},
-            modifiers,
-            shared,
-            means,
-            covariance,
-            RowCounts(whole.rows["used"], incomplete, outside, 0, df, describe(self.design)),
-            self.min_cell,
-            salt,
+            formula=formulas.text,
+            contract=Contract.of(formulas, self.auxiliary, whole.kinds, whole.codings),
+            kinds=dict(sorted(whole.kinds.items())),
+            levels={code: sorted(labels.values(), key=str) for code, labels in written.items()},
+            modifiers=modifiers,
+            shared=shared,
+            means=means,
+            covariance=covariance,
+            counts=RowCounts(whole.rows["used"], incomplete, outside, 0, df, describe(self.design)),
+            min_cell=self.min_cell,
+            salt=salt,
+            gaps={str(name): whole.filled[name] for name in self.optional if whole.gaps[name]},
         )

@@ -8,7 +8,7 @@ target's moments. The equations treat the points as rows.
 
 import copy
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field, replace
 from math import prod
 from typing import Any
 
@@ -18,9 +18,11 @@ from atrl._core.arrays import Array, pair_products, pairs
 from atrl._core.sampling import MomentSampling
 from atrl._core.storage import Fields
 from atrl._errors import DataError
-from atrl._formula.designs import Column
+from atrl._formula.auxiliary import gap_name
+from atrl._formula.designs import Column, atom_values
 from atrl._formula.factors import Data, Factor
 from atrl._formula.formulas import Formulas
+from atrl._formula.parsing import Term
 from atrl._frames.counts import RowCounts
 from atrl._frames.labels import Name
 from atrl._frames.variables import KINDS, Variable
@@ -99,15 +101,20 @@ class TargetMoments:
     counts: RowCounts
     min_cell: int | None
     salt: str  # of the stand-ins for rare levels
+    gaps: dict[str, int]  # the used rows that lack each auxiliary variable, if any row does
+    # At the source's site: by factor, the indicator of its gaps and its value in them.
+    fillings: dict[str, tuple[str, Array]] = field(default_factory=dict)
 
     @property
     def signature(self) -> dict[str, list[str]]:
         """The sorted terms of each formula."""
         return self.contract.signature
 
-    def check_matches(self, formulas: Formulas, imputes: bool) -> None:
+    def check_matches(
+        self, formulas: Formulas, imputes: bool, auxiliary: Iterable[Term] = ()
+    ) -> None:
         """Refuse formulas other than those that the summary was made for."""
-        self.contract.check_terms(formulas, imputes)
+        self.contract.check_terms(formulas, auxiliary, imputes)
         self.contract.check_definitions(formulas, self.kinds)
 
     def check_codings(self, formulas: Formulas, data: Data) -> None:
@@ -164,7 +171,7 @@ class TargetMoments:
             values[code] = (
                 {which: 1} if isinstance(which, int) else dict(zip(labels, which, strict=True))
             )
-        return np.array(
+        combination = np.array(
             [
                 prod(values[code].get(which, 0) for code, which in key if code in values)
                 * (own == term)
@@ -172,6 +179,20 @@ class TargetMoments:
             ],
             dtype=float,
         )
+        if (first := column.atoms[0][0]) in self.fillings:
+            indicator = block.keys.index(((self.fillings[first][0], 0),))
+            parts = (atom_values(atom, self.fillings[atom[0]][1])[0] for atom in column.atoms)
+            combination[indicator] = prod(parts)
+        return combination
+
+    def filled(
+        self, indicators: Iterable[str], fillings: dict[str, tuple[str, Array]]
+    ) -> "TargetMoments":
+        """Put a source's values in the gaps. An indicator of gaps that only it has is zero."""
+        keys = [key for code in indicators if (key := ((code, 0),)) not in self.shared.keys]
+        loadings = np.pad(self.shared.loadings, ((0, 0), (0, len(keys))))
+        shared = ColumnBlock([*self.shared.keys, *keys], loadings)
+        return replace(self, shared=shared, fillings=self.fillings | fillings)
 
     def matrix(
         self, columns: Sequence[Column], factors: Mapping[str, Factor], modifiers: bool
@@ -199,7 +220,7 @@ class TargetMoments:
 
     def content(self) -> dict[str, Any]:
         """Give everything that goes into the file."""
-        plain = ("kinds", "levels", "salt", "min_cell")
+        plain = ("kinds", "levels", "salt", "gaps", "min_cell")
         return {
             "formula": self.formula,
             **asdict(self.contract),
@@ -230,6 +251,11 @@ class TargetMoments:
         covariance[i, j] = covariance[j, i] = fields.array("covariance", len(i))
         values = np.linalg.eigvalsh(covariance)
         fields.check("covariance", values[0] >= -1e-8 * values[-1])
+        gaps = {}
+        if fields.version > 1:
+            gaps = {name: fields.part("gaps").count(name) for name in fields.part("gaps").content}
+        for name, count in gaps.items():
+            fields.check("gaps", bool(count) == (((gap_name(name), 0),) in shared.keys))
         return cls(
             fields.get("formula", str),
             Contract.from_fields(fields),
@@ -242,4 +268,5 @@ class TargetMoments:
             RowCounts.from_fields(fields.part("rows")),
             fields.get("min_cell", int, None),
             fields.get("salt", str) if fields.version > 1 else "",
+            gaps,
         )

@@ -7,14 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from atrl._core.arrays import Array
-from atrl._errors import DataError
+from atrl._errors import DataError, OverlapError
 from atrl._formula.auxiliary import JOINED, gap_name, with_auxiliary
 from atrl._formula.encoding import Encoding
 from atrl._formula.factors import Factor
 from atrl._formula.parsing import Term
 from atrl._frames.frames import Frame, complete_rows
-from atrl._frames.labels import Name
+from atrl._frames.labels import Name, name_levels
 from atrl._frames.variables import Variable, pool
+from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.samples import EncodedSample, EncodedSamples, FilledGaps
 
 MIN_PEOPLE = 5  # whom a column must set apart in each sample, beyond the other columns
@@ -82,6 +83,31 @@ class FilledFrame(Frame):
         return super().variable(name, role)
 
 
+def _filled_summary(
+    moments: TargetMoments,
+    encoded: EncodedSamples,
+    terms: Sequence[Term],
+    indicators: Sequence[Term],
+) -> TargetMoments:
+    """Put the source's fillings in a summarised target's gaps."""
+    fillings = {}
+    for code in dict.fromkeys(code for term in terms for code in term):
+        factor = encoded.factors[code]
+        if factor.levels is not None:
+            theirs = moments.levels_of(factor)
+            if new := [level for level in theirs if level not in factor.levels]:
+                raise OverlapError(
+                    f"The target summary has {name_levels(new, len(theirs))} of the auxiliary "
+                    f"{code!r}, but the {encoded.source.label} does not. Merge it with another "
+                    "level at both sites, or leave the term out."
+                )
+        name = factor.variables[0]
+        if moments.gaps.get(str(name)):
+            value = factor({name: encoded.filled[name].filling}, "the source")
+            fillings[code] = gap_name(name), value
+    return moments.filled([code for (code,) in indicators], fillings)
+
+
 def join(
     encoded: EncodedSamples, terms: Sequence[Term], factors: dict[str, Factor]
 ) -> EncodedSamples:
@@ -91,20 +117,30 @@ def join(
     factors = dict(factors)
     indicators: list[Term] = []
     names = dict.fromkeys(v for term in terms for code in term for v in factors[code].variables)
+    moments = encoded.moments
+    samples = encoded.samples if moments is None else encoded.sources
     for name in (name for name in names if name not in data):
-        for sample in encoded.samples:  # for the checks that any column gets
+        for sample in samples:  # for the checks that any column gets
             complete_rows({name: sample.frame.variable(name)}, sample.used, sample.label)
-        data[name], gaps, filling = read_filled(name, encoded.samples)
-        counts = (int(gaps[sample.at].sum()) for sample in encoded.samples)
+        data[name], gaps, filling = read_filled(name, samples)
+        counts = [int(gaps[sample.at].sum()) for sample in samples]
+        if moments is not None:
+            data[name] = pool(
+                name, {"source": data[name], "target": moments.empty_variables([name])[name]}
+            )
+            counts.append(moments.gaps.get(str(name), 0))
         filled[name] = FilledGaps(filling, *counts)
-        if gaps.any():
+        if any(counts):
             code = gap_name(name)
             data[code] = Variable("number", 1.0 * gaps)
             factors[code] = Factor.of_column(code, code)
             indicators.append((code,))
     formulas = with_auxiliary(encoded.formulas, [*terms, *indicators], factors)
     encoding = Encoding.of(encoded.formulas, data)
-    return replace(encoded, encoding=encoding, data=data, filled=filled).with_formulas(formulas)
+    encoded = replace(encoded, encoding=encoding, data=data, filled=filled).with_formulas(formulas)
+    if moments is None:
+        return encoded
+    return replace(encoded, moments=_filled_summary(moments, encoded, terms, indicators))
 
 
 def remember_fillings(encoded: EncodedSamples, names: Collection[Name]) -> EncodedSamples:

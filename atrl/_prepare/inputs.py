@@ -63,6 +63,7 @@ def _with_gaps(names: list[Name], samples: Sequence[SampleFrame | TargetMoments]
     found = set()
     for sample in samples:
         if isinstance(sample, TargetMoments):
+            found |= {name for name in names if str(name) in sample.gaps}
             continue
         for name in names:
             if name not in sample.frame:
@@ -143,14 +144,19 @@ def from_formula(
             raise source.frame.absent(name, "which a formula uses")
     unmeasured = _unmeasured(request, formulas, sources[0], target)
     formulas = formulas.with_nuisances(choices.formulas(), unmeasured, columns, request.caller)
-    if isinstance(target, TargetMoments):
-        target.check_matches(formulas, imputes=choices.imputer is not None)
-        check_portable(formulas)
     listed = () if request.auxiliary is None or request.automatic else request.auxiliary
     terms, factors = read_auxiliary(formulas, listed, columns, request.caller)
     new = [v for f in factors.values() for v in f.variables if v not in formulas.variables()]
     gappy = _with_gaps(new, [*sources, target])
+    if isinstance(target, TargetMoments):
+        everything = replace(formulas, factors=factors | formulas.factors)
+        target.check_matches(everything, choices.imputer is not None, terms)
+        check_portable(everything)
+        for source in sources:
+            target.check_codings(everything, source.variables(everything.variables()))
     later = [t for t in terms if any(gappy.intersection(factors[code].variables) for code in t)]
     formulas = with_auxiliary(formulas, [term for term in terms if term not in later], factors)
     encoded = encode(formulas, sources, target, request.missing)
+    if isinstance(target, TargetMoments) and target.contract.codings:
+        target.check_codings(formulas, encoded.data)  # as the sources were pooled
     return Transfers(encoded, choices, later, factors, [v for v in new if v in encoded.data])
