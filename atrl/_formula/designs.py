@@ -10,10 +10,12 @@ import numpy as np
 import patsy
 
 from atrl._core.arrays import Array
-from atrl._errors import DataError
+from atrl._errors import DataError, listing, warn
+from atrl._formula.contrasts import checked_contrast
 from atrl._formula.factors import Factor
 from atrl._formula.parsing import Term, term_name
 from atrl._formula.transforms import MAX_COLUMNS
+from atrl._frames.labels import Name
 
 MAX_CELLS = 2**32  # rows times columns: 32 GiB of floats
 
@@ -65,6 +67,34 @@ class _Sketch:
         return patsy.builtins.C([levels[0]], self.contrast, list(levels))
 
 
+def _check_terms(terms: Sequence[Term], factors: Mapping[str, Factor]) -> None:
+    """Warn of a term that has no column, and of a spline that lacks its straight part."""
+
+    def is_curve(code: str) -> bool:
+        own = factors[code]
+        names = [transform.name for transform in own.learned]
+        return "RestrictedCubicSpline" in names and own.expression.startswith("_learned(")
+
+    def shape(term: Term) -> frozenset[tuple[Name, ...]]:
+        return frozenset(factors[code].variables for code in term)
+
+    straight = {shape(term) for term in terms if not any(map(is_curve, term))}
+    for term in terms:
+        if any(map(is_curve, term)) and shape(term) not in straight:
+            warn(
+                f"{term_name(term)!r} lacks its linear term, so its curve is flat below the first "
+                "knot. Unlike R's, rcs() gives only the curved part: write x + rcs(x, 4), in "
+                "brackets if it interacts."
+            )
+        for factor in (factors[code] for code in term):
+            is_column = factor.is_bare or factor.is_declared_column
+            if factor.levels is not None and len(factor.levels) == 1 and not is_column:
+                warn(
+                    f"{factor.code!r} is the same on every used row, so it has no coefficient. "
+                    "Check its constants, or remove it."
+                )
+
+
 def lay_out(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int) -> Design:
     """Work out the columns of some terms, from factors that have learned their levels."""
 
@@ -77,21 +107,28 @@ def lay_out(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int) -> 
     cells = [prod(len(factors[code].levels or [0]) for code in term) for term in terms]
     count = max([sum(sizes.values()), *cells])
     if count > MAX_COLUMNS or count * rows > MAX_CELLS:
+        spans = dict(zip(map(term_name, terms), cells, strict=True))
+        sizes = spans if count > sum(sizes.values()) else sizes
         widest = max(sizes, key=lambda name: sizes[name])
+        cause = f"The widest term is {widest!r}, with {sizes[widest]:,}. Use fewer terms or levels."
+        if sizes[widest] == 1:
+            cause = "Each term has one column. Use fewer terms."
         raise DataError(
             f"The design would have at least {count:,} columns on {rows:,} rows; the limits "
-            f"are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. The widest term is "
-            f"{widest!r}, with {sizes[widest]:,}. Use fewer terms or levels."
+            f"are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. {cause}"
         )
+    _check_terms(terms, factors)
     codes = dict.fromkeys(code for term in terms for code in term)
-    sketches = {code: _Sketch(factors[code], factors[code].contrast.value) for code in codes}
+    sketches = {code: _Sketch(factors[code], checked_contrast(factors[code])) for code in codes}
     sketched = [patsy.Term([sketches[code] for code in term]) for term in terms]
     try:
         info = patsy.design_matrix_builders([sketched], lambda: iter([{}]), 0)[0]
-    except (patsy.PatsyError, IndexError, ValueError) as error:
+    except Exception:  # a contrast is the caller's own object, and may raise anything
+        coded = [code for code in codes if sketches[code].contrast is not None]
         raise DataError(
-            f"A contrast does not fit the levels in the data: {getattr(error, 'message', error)}. "
-            "Levels that no used row has are left out."
+            f"A contrast does not fit the levels in the data, in {listing(coded or codes)}. Give "
+            'one of patsy\'s, such as Treatment("the reference level") or Sum, or a matrix with a '
+            "row for each level. Levels that no used row has are left out."
         ) from None
     atoms = []
     for subterm in (sub for subterms in info.term_codings.values() for sub in subterms):
@@ -105,8 +142,8 @@ def lay_out(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int) -> 
         # patsy varies the first factor fastest.
         atoms += [tuple(sorted(chosen)) for chosen in product(*choices[::-1])]
     columns = tuple(Column(*pair) for pair in zip(info.column_names, atoms, strict=True))
-    spans = {name: (at.start, at.stop) for name, at in info.term_name_slices.items()}
-    return Design(columns, spans)
+    places = {name: (at.start, at.stop) for name, at in info.term_name_slices.items()}
+    return Design(columns, places)
 
 
 def atom_values(atom: Atom, values: Array) -> Array:

@@ -1,7 +1,7 @@
 """The row-free encoding, which turns any frame into rows exactly as it did the fit's own."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from atrl._formula.factors import Data
 from atrl._formula.formulas import Formulas
 from atrl._frames.frames import DataFrame, Frame, complete_rows, is_frame, take
 from atrl._frames.labels import Name, check_spellings
-from atrl._frames.variables import Variable, check_kinds
+from atrl._frames.variables import Scale, Variable, check_kinds, places, recode, relabelled
 
 
 @dataclass(frozen=True)
@@ -32,23 +32,32 @@ class EncodedRows:
         return fill(columns, self.values, slice(0, len(self)))
 
 
+def _extended(scale: Scale, levels: tuple[object, ...]) -> Scale:
+    """Add any new levels, which have no place in the order."""
+    at = places(levels, scale.categories)
+    extra = tuple(level for level, place in zip(levels, at, strict=True) if place < 0)
+    return Scale(scale.categories + extra, False, False, False) if extra else scale
+
+
 def _like(name: Name, known: Variable, new: Variable, label: str) -> Variable:
     """Give a new column the kind that the fit's had."""
     check_kinds(name, **{"fitted data": known, label: new})
-    codes, levels = new.categories() if new.levels is not None or known.levels else (None, ())
     if known.levels is not None:
-        assert codes is not None
-        check_spellings(name, dict.fromkeys(known.levels), levels, label)
-        order = tuple(dict.fromkeys(known.levels + levels))
-        return Variable(known.kind, np.array([order.index(v) for v in levels])[codes], order)
-    values = new.values if codes is None else np.array(levels, dtype=float)[codes]
+        new = relabelled(new, known.levels)
+        counts = new.counts()
+        check_spellings(name, dict.fromkeys(known.levels), counts, label, counts)
+        at = places(tuple(counts), known.levels)
+        order = known.levels + tuple(v for v, place in zip(counts, at, strict=True) if place < 0)
+        scale = known.scale and _extended(known.scale, order)
+        return replace(known, values=recode(*new.categories(), order), levels=order, scale=scale)
+    values = new.values if new.levels is None else np.array(new.levels, dtype=float)[new.values]
     if known.kind == "boolean" and (bad := int((~np.isin(values, (0, 1))).sum())):
         raise DataError(
             f"{name!r} was boolean in the fit, but is neither 0 nor 1 in "
             f"{counted(bad, 'row')} of the {label}. Recode it."
         )
     whole = known.kind != "integer" or np.array_equal(values, values.round())
-    return Variable(known.kind if whole else "number", values)
+    return Variable(known.kind if whole else "number", values, precision=new.precision)
 
 
 @dataclass(frozen=True)
@@ -102,4 +111,4 @@ def as_frame(newdata: DataFrame, exog_names: list[str] | None) -> Frame:
             raise DataError(f"The new data must have the {len(exog_names)} columns of exog.")
         index = newdata.index if isinstance(newdata, pd.DataFrame) else None
         newdata = pd.DataFrame(values, index, exog_names)
-    return Frame(newdata, "new data")
+    return Frame(newdata, "new data", lasting=False)

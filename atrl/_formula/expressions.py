@@ -2,19 +2,24 @@
 
 import ast
 import builtins
-import copy
 import math
 from collections.abc import Collection, Container
 from typing import Any
 
 import numpy as np
+import pandas as pd
+import patsy.builtins
 
 from atrl._errors import DataError
+from atrl._formula.habits import syntax_advice, undefined_function
 from atrl._formula.parsing import Namespace
-from atrl._formula.transforms import BUILTINS, RESERVED, LearnedTransform, Portable
+from atrl._formula.snapshots import Portable, snapshot
+from atrl._formula.transforms import BUILTINS, RESERVED, LearnedTransform
 from atrl._frames.labels import Name
 
 _ABSENT = object()
+_QUOTE = 'Write a column name that has spaces, dots or dashes as Q("the name").'
+_SMOOTH = ("log", "log1p", "log2", "log10", "exp", "expm1", "sqrt", "square", "power")
 _FILLS = ("fillna", "nan_to_num", "combine_first", "isna", "isnull", "isnan", "notna", "notnull")
 
 
@@ -34,6 +39,7 @@ class ExpressionReader(ast.NodeTransformer):
         self.caller = caller
         self.variables: list[Any] = []
         self.namespace: dict[str, Portable] = {}
+        self.attributes: set[str] = set()
         self.learned: list[LearnedTransform] = []
         self.keywords: list[set[str | None]] = []  # of each stateful transform
 
@@ -42,10 +48,9 @@ class ExpressionReader(ast.NodeTransformer):
         try:
             tree = ast.parse(code, mode="eval").body
         except SyntaxError:
-            raise DataError(
-                f"{code!r} is not a valid term. Write a column name that has spaces, dots "
-                'or dashes as Q("the name").'
-            ) from None
+            fix = syntax_advice(code) or _QUOTE
+            raise DataError(f"{code!r} is not a valid term. {fix}") from None
+        self.attributes = {n.attr for n in ast.walk(tree) if isinstance(n, ast.Attribute)}
         return ast.unparse(self._as_is(self.visit(tree)))
 
     def _look_up(self, name: str, called: bool) -> Any:
@@ -66,8 +71,7 @@ class ExpressionReader(ast.NodeTransformer):
         return node
 
     def _keep(self, name: str, value: Any) -> None:
-        mutable = isinstance(value, list | dict | np.ndarray)
-        self.namespace[name] = Portable(copy.copy(value) if mutable else value)
+        self.namespace[name] = Portable(snapshot(value, self.attributes))
 
     def visit_Name(self, node: ast.Name) -> ast.expr:
         """Take a name as a column if a frame has it, or if nothing else defines it."""
@@ -82,7 +86,13 @@ class ExpressionReader(ast.NodeTransformer):
         if isinstance(node.value, ast.Name) and node.value.id == "np" and hasattr(np, node.attr):
             self._keep("np", np)
             return node
+        if (dotted := ast.unparse(node)) in self.columns and not self._is_attribute(node):
+            raise DataError(f'A column name that has dots needs quotes. Write Q("{dotted}").')
         return self.generic_visit(node)
+
+    def _is_attribute(self, node: ast.Attribute) -> bool:
+        of_column = getattr(node.value, "id", None) in self.columns
+        return hasattr(pd.Series, node.attr) if of_column else self._function(node) is not _ABSENT
 
     def visit_Lambda(self, node: ast.AST) -> ast.AST:
         """Refuse what binds names of its own, as patsy does."""
@@ -104,13 +114,15 @@ class ExpressionReader(ast.NodeTransformer):
         """Resolve a function, whatever the frames' columns are called."""
         name = getattr(node.func, "id", None)
         function = self._function(node.func)
-        if name == "Q" and len(node.args) == 1:
+        if (name == "Q" or function is patsy.builtins.Q) and len(node.args) == 1:
             quoted = node.args[0]
             if isinstance(quoted, ast.Constant):
                 return self._column(quoted.value)
             if isinstance(held := self.caller.get(getattr(quoted, "id", "")), str):
                 return self._column(held)
             raise DataError('Q takes a column name in quotes, as in Q("21001-0.0").')
+        if name is not None and not callable(function):
+            raise undefined_function(name)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         if hasattr(function, "__patsy_stateful_transform__"):
@@ -119,13 +131,6 @@ class ExpressionReader(ast.NodeTransformer):
             self.keywords.append({keyword.arg for keyword in node.keywords})
         elif name is None:
             node.func = self.visit(node.func)
-        elif function is _ABSENT and name == "offset":
-            raise DataError("Offsets are not supported. Enter the log of exposure as a covariate.")
-        elif function is _ABSENT:
-            raise DataError(
-                f"The formula calls {name}(), which is not defined where the model is "
-                "made. Import it, or write np.log and the like in full."
-            )
         else:
             self._keep(name, function)
             if name == "C" and node.args:
@@ -160,6 +165,18 @@ def degree(expression: str, columns: Collection[int], affine: Collection[int]) -
         return math.inf if any(of(child) for child in ast.iter_child_nodes(node)) else 0.0
 
     return of(ast.parse(expression, mode="eval").body)
+
+
+def is_smooth(expression: str) -> bool:
+    """Tell whether a rewritten expression is only arithmetic, so that no value is on an edge."""
+    for node in ast.walk(ast.parse(expression)):
+        if isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod | ast.Subscript):
+            return False
+        if isinstance(node, ast.Call) and not isinstance(node.func, ast.Call):
+            name = getattr(node.func, "attr", getattr(node.func, "id", ""))
+            if name not in ("_column", "_variable", "_learned", "I", *_SMOOTH):
+                return False
+    return True
 
 
 def _columns_in(*nodes: ast.AST) -> set[int]:

@@ -4,8 +4,11 @@ from collections.abc import Iterable, Mapping
 from typing import Any
 
 import patsy
+from patsy.parse_formula import parse_formula
 
 from atrl._errors import AtrlError, DataError
+from atrl._formula.algebra import Expansion
+from atrl._formula.habits import check_backticks, syntax_advice
 
 Term = tuple[str, ...]  # the codes of its factors; () is the intercept
 Namespace = Mapping[str, Any]
@@ -39,11 +42,21 @@ def parse(formula: object, what: str) -> tuple[tuple[Term, ...], tuple[Term, ...
     """Give the terms on the left and on the right."""
     if not isinstance(formula, str):
         raise AtrlError(f"{what} must be a string, such as 'y ~ x + z'.")
+    check_backticks(formula, what)
     try:
-        description = patsy.ModelDesc.from_formula(formula)
+        tree = parse_formula(formula)
+        Expansion(what).check(tree)
+        description = patsy.ModelDesc.from_formula(tree)
+    except (AtrlError, Warning):
+        raise
+    except RecursionError:
+        raise DataError(
+            f"{what} is too long a chain of terms to be read. Put groups of them in brackets."
+        ) from None
     except Exception as error:  # patsy lets the tokenizer's own errors through
         reason = getattr(error, "message", "its brackets or quotes do not match")
-        raise DataError(f"{what} {formula!r} cannot be read: {reason}.") from None
+        fix = syntax_advice(formula) or ("Write I(...) around arithmetic." * ("numbers" in reason))
+        raise DataError(f"{what} {formula!r} cannot be read: {reason}. {fix}".strip()) from None
     left, right = (
         tuple(tuple(factor.code for factor in term.factors) for term in terms)
         for terms in (description.lhs_termlist, description.rhs_termlist)

@@ -1,5 +1,6 @@
 """What the names in a formula mean, besides columns and the caller's own."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,8 +11,13 @@ from scipy import special
 
 from atrl._core.arrays import Array
 from atrl._errors import DataError
+from atrl._formula.algebra import MAX_COLUMNS
+from atrl._formula.snapshots import Portable
+from atrl._formula.splines import PiecewiseBasis
 
-MAX_COLUMNS = 1000  # of a design
+_B_SPLINE = patsy.bs.__patsy_stateful_transform__
+_NATURAL = patsy.cr.__patsy_stateful_transform__
+_PATSYS_C = type(patsy.builtins.C([]))
 
 
 @dataclass(frozen=True)
@@ -21,6 +27,15 @@ class C:
     data: Any
     contrast: Any = None
     levels: Any = None
+
+
+def unboxed(result: Any) -> C | None:
+    """Merge any calls of our ``C`` or patsy's around a result. The outer ones prevail."""
+    if not isinstance(result, C | _PATSYS_C):
+        return None
+    inner = unboxed(result.data) or C(result.data)
+    contrast = inner.contrast if result.contrast is None else result.contrast
+    return C(inner.data, contrast, inner.levels if result.levels is None else result.levels)
 
 
 class RestrictedCubicSpline:
@@ -52,31 +67,6 @@ BUILTINS: dict[str, Any] = {
 RESERVED = ("C", "I", "Q")  # a notebook's own objects of these names are never meant
 
 
-class Portable:
-    """Holds an object that plain pickle may refuse: a module, a lambda, or patsy's own."""
-
-    def __init__(self, value: Any) -> None:
-        self.value = value
-
-    def __getstate__(self) -> Any:
-        from joblib import wrap_non_picklable_objects
-
-        value = self.value
-        if type(value).__module__.startswith("patsy."):
-            return type(value), vars(value)
-        plain = not callable(value) and type(value).__name__ != "module"
-        wrap = [value] if plain else wrap_non_picklable_objects([value], keep_wrapper=False)
-        return None, wrap
-
-    def __setstate__(self, state: Any) -> None:
-        kind, content = state
-        if kind is None:
-            self.value = content[0]
-        else:
-            self.value = kind.__new__(kind)
-            vars(self.value).update(content)
-
-
 class LearnedTransform:
     """A stateful transform, such as ``center`` or ``bs``, that learns on its first call."""
 
@@ -85,27 +75,49 @@ class LearnedTransform:
         self.kind = function.__patsy_stateful_transform__
         self.state: Portable | None = None
         self.bounds: tuple[float, float] | None = None
+        self.pieces: PiecewiseBasis | None = None
+
+    def _learn(self, *args: Any, **options: Any) -> Portable:
+        sizes = (*args, options.get("df"), options.get("knots"))
+        if any(isinstance(size, int) and size > MAX_COLUMNS for size in sizes):
+            raise DataError(
+                f"A design may have {MAX_COLUMNS:,} columns. Give the spline a smaller df."
+            )
+        state = self.kind()
+        try:
+            state.memorize_chunk(*args, **options)
+            state.memorize_finish()
+        except ValueError as error:
+            if re.match(r"(some|Some) knot|.*lower_bound >", str(error)):  # these quote the data
+                raise OptionsError(
+                    "a knot lies outside the range of its values. Move it, or give a wider "
+                    "lower_bound= and upper_bound="
+                ) from None
+            if re.match(r"'?df\b|degree|[Mm]ust specify|it has too few", str(error)):
+                raise OptionsError(str(error).rstrip(".")) from None
+            raise
+        knots = getattr(state, "_all_knots", None)
+        if self.kind is _B_SPLINE and knots is not None:
+            self.bounds = (knots[0], knots[-1])
+        if self.kind in (_B_SPLINE, _NATURAL) and knots is not None and args:
+
+            def basis(x: Array) -> Array:
+                return state.transform(x, *args[1:], **options)
+
+            degree = int(getattr(state, "_degree", 3))
+            self.pieces = PiecewiseBasis.of(basis, knots, degree, self.kind is _NATURAL)
+        return Portable(state)
 
     def __call__(self, *args: Any, hold: bool = False, **options: Any) -> Any:
         """Transform. With `hold`, a B-spline keeps its end values beyond its bounds."""
+        dtype = getattr(args[0], "dtype", None) if args else None
+        if dtype is not None and dtype.kind == "f" and dtype != np.float64:
+            args = (args[0].astype(float), *args[1:])
         if self.state is None:
-            if any(
-                isinstance(size, int) and size > MAX_COLUMNS for size in (*args, options.get("df"))
-            ):
-                raise DataError(
-                    f"A design may have {MAX_COLUMNS:,} columns. Give the spline a smaller df."
-                )
-            state = self.kind()
-            state.memorize_chunk(*args, **options)
-            state.memorize_finish()
-            self.state = Portable(state)
-            if self.kind is patsy.bs.__patsy_stateful_transform__:
-                low = options.get("lower_bound")
-                high = options.get("upper_bound")
-                self.bounds = (
-                    np.min(args[0]) if low is None else low,
-                    np.max(args[0]) if high is None else high,
-                )
+            self.state = self._learn(*args, **options)
+        # Only imputed values are many. Observed ones keep patsy's exact zeros.
+        if hold and self.pieces is not None and args and np.ndim(args[0]) == 1:
+            return self.pieces(np.asarray(args[0], dtype=float))
         if self.bounds is not None:
             inside = np.clip(args[0], *self.bounds)
             if not hold and (np.isfinite(args[0]) & (inside != args[0])).any():
@@ -116,3 +128,7 @@ class LearnedTransform:
 
 class OutOfBoundsError(Exception):
     """A B-spline was asked for a value beyond its outer knots."""
+
+
+class OptionsError(Exception):
+    """A transform's options do not fit. Its text holds no participant's value."""

@@ -9,37 +9,39 @@ import pandas as pd
 
 from atrl._core.arrays import Array
 from atrl._errors import DataError, counted, listing
-from atrl._frames.labels import Name, similar_names
-from atrl._frames.variables import HUGE, Variable, read_variable
+from atrl._frames.containers import DataFrame as DataFrame
+from atrl._frames.containers import detached, from_polars, not_a_frame, picklable
+from atrl._frames.containers import is_frame as is_frame
+from atrl._frames.containers import package_of as package_of
+from atrl._frames.labels import Name, check_labels, similar_names
+from atrl._frames.reading import read_variable
+from atrl._frames.variables import HUGE, Variable
 
-DataFrame = Any  # pandas' or polars', which is optional
 Missing = Literal["drop", "raise"]
 MISSING = get_args(Missing)
-
-
-def package_of(data: Any) -> str:
-    """Name the library that an object comes from, without importing any."""
-    return type(data).__module__.split(".")[0]
-
-
-def is_frame(data: Any) -> bool:
-    """Tell whether this is one data frame in memory."""
-    polars = package_of(data) == "polars" and type(data).__name__ == "DataFrame"
-    return polars or isinstance(data, pd.DataFrame)
+_NO_COLUMNS = {  # names that a formula takes for columns when nothing defines them
+    "TRUE": "For R's TRUE, write True.",
+    "FALSE": "For R's FALSE, write False.",
+    "pd": "To use pandas in a formula, run 'import pandas as pd' where the model is made.",
+}
 
 
 class Frame:
-    """A sample's frame. Rows go by position, so the index may be anything."""
+    """A sample's frame. Rows go by position, so the index may be anything.
 
-    def __init__(self, data: Any, label: str) -> None:
+    A frame that is read once and not kept need not be `lasting`, which may cost a copy.
+    """
+
+    def __init__(self, data: Any, label: str, lasting: bool = True) -> None:
         if not is_frame(data):
-            raise DataError(
-                f"The {label} must be a pandas or polars DataFrame; got a {type(data).__name__}."
-            )
-        # Our own handle, so that columns added or replaced later do not reach it.
-        self.data = data.copy(deep=False) if isinstance(data, pd.DataFrame) else data.clone()
+            raise not_a_frame(data, label)
+        self.data = detached(data, lasting)
         self.label = label
         self.names = list(data.columns)
+
+    def __getstate__(self) -> dict[str, object]:
+        data = picklable(self.data)
+        return vars(self) | {"data": data, "names": list(data.columns)}
 
     def __len__(self) -> int:
         return len(self.data)
@@ -60,7 +62,7 @@ class Frame:
             fix = "It is in the index: call reset_index()."
         elif len(self.names) == 1 or any(re.search("^Unnamed|;", str(n)) for n in self.names):
             fix = "If it was read from a file, check the separator (sep=) and header row."
-        fix = fix or "Add the column, or correct the name."
+        fix = fix or _NO_COLUMNS.get(str(name), "Add the column, or correct the name.")
         return DataError(f"The {self.label} has no column {name!r}, {role}. {fix}")
 
     def series(self, name: Name, role: str = "which the model uses") -> pd.Series:
@@ -72,17 +74,20 @@ class Frame:
         column = self.data[name]
         if isinstance(column, pd.Series):
             return column
-        if type(column.dtype).__name__ == "Enum":
-            levels = column.dtype.categories.to_list()
-            return pd.Series(pd.Categorical(column.to_numpy(), levels))
-        series = pd.Series(column.to_numpy())
-        return (
-            series.astype("Int64") if column.dtype.is_integer() and column.has_nulls() else series
-        )
+        return from_polars(column, f"{name!r} in the {self.label}")
 
     def variable(self, name: Name, role: str = "which the model uses") -> Variable:
         """Give a cleaned column."""
         return read_variable(self.series(name, role), f"{name!r} in the {self.label}")
+
+    def grouping(self, name: Name, role: str, rows: Array) -> Variable:
+        """Give the marked rows of a column whose values are groups, checked as labels are."""
+        variable = self.variable(name, role)[rows]
+        if variable.levels is not None:
+            counts = variable.counts()
+            where = f"the {self.label}"
+            check_labels(str(name), list(counts), where, True, counts, variable.kind == "text")
+        return variable
 
     def variables(self, names: Iterable[Name]) -> dict[Name, Variable]:
         """Give several cleaned columns."""

@@ -10,7 +10,8 @@ import pandas as pd
 from atrl._core.arrays import Array
 from atrl._errors import DataError, counted, warn
 from atrl._frames.labels import folded, is_blank, means_missing, trimmed
-from atrl._frames.variables import clean_level, recode
+from atrl._frames.reading import clean_level
+from atrl._frames.variables import recode
 
 _DECIMAL = re.compile(r"\d+(\.0*)?")
 

@@ -3,7 +3,7 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from atrl._errors import DataError, counted, listing
@@ -20,6 +20,11 @@ _UNIT = re.compile(r"(?<=\d)\s*([^\W\d_][\w/]*)\s*$")
 _CODE = re.compile(r"-?\d+")
 _PLACEHOLDER = re.compile(r"\s*(\.[A-Za-z_]?)?\s*")  # blank, or SAS's and Stata's . and .a
 _MISSING_WORDS = {"-", "--", "?", "na", "n/a", "nan", "null", "#n/a", "<na>"}
+_SHORT_WORDS = {"no", "y", "n", "m", "f"}
+VALUE_LABELS = (
+    "If it is a measurement, read the file with convert_categoricals=False, and set any codes "
+    "for missing to NaN."
+)
 
 
 def trimmed(text: str) -> str:
@@ -108,10 +113,27 @@ def holds_numbers(levels: Sequence[Any]) -> bool:
     return len(numbers) > 10 or fractions or (only_codes and bool(blank))
 
 
-def check_labels(name: str, levels: Sequence[Any], where: str, declared: bool) -> None:
+def spelling(level: object, any_case: bool = True) -> str:
+    """Give what all the ways of writing a label have in common."""
+    if not isinstance(level, str):
+        return str(level).removesuffix(".0")
+    # Case tells genotypes such as 'AA' and 'Aa' apart.
+    is_word = len(trimmed(level)) > 2 or folded(level) in _SHORT_WORDS
+    return folded(level) if any_case and is_word else trimmed(level)
+
+
+def check_labels(
+    name: str,
+    levels: Sequence[Any],
+    where: str,
+    declared: bool,
+    counts: Mapping[Any, int] | None = None,
+    any_case: bool = False,
+) -> None:
     """Refuse text levels that would silently give the wrong dummies.
 
     `declared` says that the user asked for categories, by ``C()`` or a categorical dtype.
+    Case then tells levels apart, unless `any_case`. No level is named without its `counts`.
     """
     if not declared and holds_numbers(levels):
         raise DataError(
@@ -124,33 +146,46 @@ def check_labels(name: str, levels: Sequence[Any], where: str, declared: bool) -
             "which would get a coefficient. If it holds dates or measurements, convert it "
             f"to numbers. If they are really categories, write C({name})."
         )
-    seen: dict[str, str] = {}
-    for level in (level for level in levels if isinstance(level, str)):
-        if _PLACEHOLDER.fullmatch(level):
+    seen: dict[str, Any] = {}
+    for level in levels:
+        if is_blank(level):
             raise DataError(
                 f"{name!r} in {where} has the value {level!r}, which usually means missing. "
                 "Replace it with NaN, or with a label if it is a category."
             )
-        # Case tells genotypes such as 'AA' and 'Aa' apart.
-        key = trimmed(level) if declared or len(level) <= 2 else folded(level)
-        if seen.setdefault(key, level) != level:
-            raise _spelling_error(name, where, [seen[key], level], len(levels))
+        first = seen.setdefault(spelling(level, any_case or not declared), level)
+        if first != level:
+            raise spelling_error(name, where, [first, level], len(levels), counts)
 
 
 def check_spellings(
-    name: Name, source: Collection[Any], target: Collection[Any], label: str = "target"
+    name: Name,
+    source: Collection[Any],
+    target: Collection[Any],
+    label: str = "target",
+    counts: Mapping[Any, int] | None = None,
 ) -> None:
     """Refuse a level of the target that the source spells another way."""
     known = {folded(level): level for level in source if isinstance(level, str)}
     for level in target:
         if isinstance(level, str) and level not in source and folded(level) in known:
             pair = [known[folded(level)], level]
-            raise _spelling_error(name, f"the source and the {label}", pair, len(source))
+            raise spelling_error(name, f"the source and the {label}", pair, len(source), counts)
 
 
-def _spelling_error(name: Name, where: str, pair: list[str], among: int) -> DataError:
+def spelling_error(
+    name: Name, where: str, pair: list[Any], among: int, counts: Mapping[Any, int] | None
+) -> DataError:
+    """Explain two spellings. They are one value, so their holders are counted together."""
+    holders = sum((counts or {}).get(level, 0) for level in pair)
+    named = name_levels(pair, among, counts=[holders, holders])
+    if not all(isinstance(level, str) for level in pair):
+        return DataError(
+            f"{name!r} in {where} has {named}, which are one value as text and as another "
+            "type. Make them all text, with .astype(str)."
+        )
     return DataError(
-        f"{name!r} in {where} has {name_levels(pair, among)}, which differ only in case, "
+        f"{name!r} in {where} has {named}, which differ only in case, "
         "spaces or Unicode form. Spell them alike, for example with "
         '.str.normalize("NFKC").str.strip().str.lower().'
     )

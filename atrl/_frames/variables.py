@@ -1,9 +1,9 @@
-"""One clean form for a column of any dtype, and the pooling of two samples' columns."""
+"""One clean form for a column of any dtype, and the pooling of samples' columns."""
 
 import numbers
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,21 @@ import pandas as pd
 
 from atrl._core.arrays import Array
 from atrl._errors import DataError
-from atrl._frames.labels import Name, check_spellings, why_text
+from atrl._frames.labels import VALUE_LABELS, Name, check_spellings, why_text
+from atrl._frames.precision import ARROW_FLOAT, as_written, twin, without_twins
 
 HUGE = 1e50  # larger numbers would overflow in products; Stata's missing value is one
 KINDS = ("number", "integer", "boolean", "text", "categorical")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A categorical dtype as it was declared, with the categories that no row has."""
+
+    categories: tuple[Any, ...]
+    ordered: bool
+    agreed: bool = True  # whether a category has the same code in every sample
+    placed: bool = True  # whether the samples agree on where each one stands in the order
 
 
 @dataclass(frozen=True)
@@ -24,6 +35,8 @@ class Variable:
     kind: str
     values: Array
     levels: tuple[Any, ...] | None = None
+    precision: str = "float64"  # of the user's column; `values` are always float64
+    scale: Scale | None = None
 
     def __getitem__(self, which: slice | Array | list[int]) -> "Variable":
         return replace(self, values=self.values[which])
@@ -37,101 +50,102 @@ class Variable:
         """Give codes, and the levels that occur, in patsy's order."""
         if self.levels is not None:
             used = np.bincount(self.values + 1, minlength=len(self.levels) + 1)[1:] > 0
-            if used.all():
-                return self.values, self.levels
-            levels = tuple(v for v, keep in zip(self.levels, used, strict=True) if keep)
-            return recode(self.values, self.levels, levels), levels
-        codes, values = pd.factorize(self.values, sort=True)
-        cast = {"integer": int, "boolean": bool}.get(self.kind, float)
-        return codes, tuple(cast(value) for value in values)
+            codes = self.values
+            found = self.levels
+            levels = tuple(v for v, keep in zip(found, used, strict=True) if keep)
+        else:
+            codes, values = pd.factorize(self.values, sort=True)
+            cast = {"integer": int, "boolean": bool}.get(self.kind, float)
+            found = tuple(cast(value) for value in values)
+            levels = found
+        levels = without_twins(levels)
+        return recode(codes, found, levels), levels
 
-    def series(self, integers: bool) -> pd.Series:
-        """Give what an expression in a formula sees."""
-        if self.kind == "categorical":
-            levels = pd.Index(self.levels, tupleize_cols=False)
-            return pd.Series(pd.Categorical.from_codes(self.values, levels, ordered=True))
-        if self.levels is not None:
+    def counts(self) -> dict[Any, int]:
+        """Count the rows in each level that occurs."""
+        codes, levels = self.categories()
+        counts = np.bincount(codes + 1, minlength=len(levels) + 1)[1:]
+        return dict(zip(levels, counts.tolist(), strict=True))
+
+    def series(self, integers: bool, narrow: bool = True, ordered: bool = False) -> pd.Series:
+        """Give what an expression in a formula sees.
+
+        Without `narrow`, a float32 is widened. With `ordered`, any categories have an order.
+        """
+        if self.levels is None:
+            if self.kind == "boolean":
+                return pd.Series(self.values == 1, copy=False)
+            floats = self.precision if narrow else float
+            dtype = int if integers and self.kind == "integer" else floats
+            if dtype == ARROW_FLOAT:
+                return pd.Series(self.values.astype(np.float32), dtype=dtype)
+            return pd.Series(self.values.astype(dtype), copy=False)
+        if self.kind == "text" and self.scale is None:
             return pd.Series(np.array([*self.levels, None], dtype=object)[self.values])
-        if self.kind == "boolean":
-            return pd.Series(self.values == 1)
-        return pd.Series(self.values.astype(int if integers and self.kind == "integer" else float))
+        scale = self.scale or Scale(self.levels, ordered=True)
+        codes = recode(self.values, self.levels, scale.categories)
+        categories = pd.Index(scale.categories, tupleize_cols=False)
+        if narrow and categories.dtype.kind == "f":
+            categories = categories.astype(self.precision)
+        return pd.Series(pd.Categorical.from_codes(codes, categories, ordered or scale.ordered))
+
+
+def places(old: tuple[Any, ...], new: tuple[Any, ...]) -> list[int]:
+    """Find each old level among the new, in either precision. Give -1 if it is not there."""
+    place = {level: index for index, level in enumerate(new)}
+    return [place[level] if level in place else place.get(twin(level), -1) for level in old]
 
 
 def recode(codes: Array, old: tuple[Any, ...], new: tuple[Any, ...]) -> Array:
     """Express codes in other levels, with -1 for a level that is not among them."""
     if old == new[: len(old)]:
         return codes
-    place = {level: index for index, level in enumerate(new)}
-    return np.array([*(place.get(level, -1) for level in old), -1])[codes]
+    return np.array([*places(old, new), -1])[codes]
 
 
-def _is_sas_zero(values: Any) -> Any:
-    """Find 5.4e-79, which is what pandas makes of a zero in a SAS transport file."""
-    return (values > 5e-79) & (values < 6e-79)
+def _holds(variable: Variable) -> str:
+    """Say what a column holds, or nothing if it has no levels to tell by."""
+    levels = variable.levels
+    if variable.kind == "text" or any(isinstance(level, str) for level in levels or ()):
+        return "text"
+    if levels is None or (levels and all(isinstance(level, numbers.Real) for level in levels)):
+        return "numbers"
+    return f"categories of type {type(levels[0]).__name__}" if levels else ""
 
 
-def _numbers(values: Array, kind: str) -> Variable:
-    if (tiny := _is_sas_zero(values)).any():
-        values = np.where(tiny, 0.0, values)
-    return Variable(kind, values)
-
-
-def clean_level(value: Any, what: str) -> Any:
-    """Give a label as a plain Python value, or None if it is missing."""
-    if isinstance(value, np.generic):
-        value = value.item()
-    if not isinstance(value, bytes):
-        return 0.0 if isinstance(value, float) and _is_sas_zero(value) else value
-    try:
-        # SAS pads text with blanks, and all blank is its missing value.
-        return value.decode().rstrip() or None
-    except UnicodeDecodeError:
+def check_kinds(name: Name, **samples: Variable) -> None:
+    """Refuse a variable that is text in one sample and numbers in the other."""
+    first = {_holds(variable): where for where, variable in reversed(samples.items())}
+    if "text" not in first or "numbers" not in first:
+        return
+    levels = samples[first["text"]].levels or ()
+    if any(isinstance(level, numbers.Real) for level in levels):
         raise DataError(
-            f"{what} holds bytes that are not UTF-8. Read the file with its encoding, "
-            'such as pd.read_sas(path, encoding="latin-1").'
-        ) from None
-
-
-def _labelled(codes: Array, raw: Any, kind: str, what: str) -> Variable:
-    cleaned = tuple(clean_level(value, what) for value in raw)
-    levels = [level for level in dict.fromkeys(cleaned) if level is not None]
-    ordered = tuple(sorted(levels) if kind == "text" else levels)
-    return Variable(kind, recode(codes.astype(np.intp, copy=False), cleaned, ordered), ordered)
-
-
-def read_variable(series: pd.Series, what: str) -> Variable:
-    """Clean a column. `what` names it and its sample, for messages."""
-    dtype = series.dtype
-    types = pd.api.types
-    if isinstance(dtype, pd.CategoricalDtype):
-        return _labelled(series.cat.codes.to_numpy(), dtype.categories, "categorical", what)
-    if dtype.kind in "biuf":
-        kind = {"b": "boolean", "f": "number"}.get(dtype.kind, "integer")
-        plain = isinstance(dtype, np.dtype)
-        values = np.asarray(series, float) if plain else series.to_numpy(float, na_value=np.nan)
-        return _numbers(values, kind)
-    try:
-        codes, uniques = pd.factorize(series)
-    except (TypeError, NotImplementedError):
-        codes = None
-        uniques = [[]]
-    uniques = np.asarray(uniques, dtype=object) if codes is not None else uniques
-    found = set(map(type, uniques))
-    if found and all(issubclass(t, str | bytes) for t in found):
-        return _labelled(codes, uniques, "text", what)
-    if all(issubclass(t, numbers.Real | Decimal | np.bool_) for t in found):
-        kind = types.infer_dtype(uniques)
-        values = np.append(np.array(uniques, dtype=float), np.nan)[codes]
-        return _numbers(values, kind if kind in ("integer", "boolean") else "number")
-    if any(issubclass(t, str) for t in found):
-        raise DataError(
-            f"{what} mixes text with other values. {why_text(uniques)}; or, if it holds "
-            "categories, make them all text."
+            f"{name!r} is numbers in the {first['numbers']}, but categories in the "
+            f"{first['text']}, where some of its numbers have labels. {VALUE_LABELS}"
         )
     raise DataError(
-        f"{what} holds values of type {min(t.__name__ for t in found)}. In the data frame, "
-        "convert it to numbers, such as a year or days since a date, or to text."
+        f"{name!r} is text in the {first['text']} but numbers in the {first['numbers']}. "
+        f"{why_text(levels)}; or, if it holds categories, label them alike in both."
     )
+
+
+def relabelled(variable: Variable, known: Sequence[Any]) -> Variable:
+    """Give a column the known levels that it holds in another form, as a CSV holds intervals."""
+    if variable.levels is None:
+        return variable
+    by_text = {str(level): level for level in known if not isinstance(level, numbers.Real)}
+    levels = tuple(
+        level if isinstance(level, numbers.Real) else by_text.get(str(level), level)
+        for level in variable.levels
+    )
+    if len(set(levels)) < len(levels):
+        return variable
+    scale = variable.scale
+    if scale is not None:
+        renamed = dict(zip(variable.levels, levels, strict=True))
+        scale = replace(scale, categories=tuple(renamed.get(c, c) for c in scale.categories))
+    return replace(variable, levels=levels, scale=scale)
 
 
 def _numeric_kind(variables: list[Variable]) -> str:
@@ -143,21 +157,43 @@ def _numeric_kind(variables: list[Variable]) -> str:
     return "integer" if any(v.kind == "integer" for v in variables) and all(whole) else "number"
 
 
-def check_kinds(name: Name, **samples: Variable) -> None:
-    """Refuse a variable that is text in one sample and numbers in the other."""
-    is_text = {
-        where: v.kind == "text" or any(isinstance(level, str) for level in v.levels or ())
-        for where, v in samples.items()
-    }
-    for where, variable in samples.items():
-        for other, second in samples.items():
-            numeric = second.levels is None or (second.levels and not is_text[other])
-            if is_text[where] and numeric:
-                raise DataError(
-                    f"{name!r} is text in the {where} but numbers in the {other}. "
-                    f"{why_text(variable.levels or ())}; or, if it holds categories, label "
-                    "them alike in both."
-                )
+def _precision(variables: list[Variable]) -> str:
+    """Give the precision that all the columns with rows have, or else the widest."""
+    found = {variable.precision for variable in variables if len(variable.values)}
+    return found.pop() if len(found) == 1 else "float64"
+
+
+def _pool_numbers(variables: list[Variable]) -> Variable:
+    kind = _numeric_kind(variables) if len(variables) > 1 else variables[0].kind
+    precision = _precision(variables)
+    # Beside float64s, a float32's 5.7 must be 5.7 and not 5.699999809.
+    parts = [
+        v.values if v.precision == precision else as_written(v.values, v.precision)
+        for v in variables
+    ]
+    return Variable(kind, np.concatenate(parts), precision=precision)
+
+
+def _in_order(part: Scale, whole: Scale) -> bool:
+    at = [place for place in places(part.categories, whole.categories) if place >= 0]
+    return at == sorted(at)
+
+
+def _pool_scales(variables: list[Variable], levels: tuple[Any, ...]) -> Scale | None:
+    """Take the first declared order that has a place for every level."""
+    scales = [variable.scale for variable in variables if variable.scale is not None]
+    ordered = [scale for scale in scales if scale.ordered]
+    if not ordered and (variables[0].kind == "text" or not scales):
+        return None
+    complete = [scale for scale in ordered if -1 not in places(levels, scale.categories)]
+    chosen = (complete or ordered or scales)[0]
+    found = places(levels, chosen.categories)
+    extra = tuple(level for level, place in zip(levels, found, strict=True) if place < 0)
+    placed = not extra and all(_in_order(scale, chosen) for scale in ordered)
+    codes = (places(scale.categories, chosen.categories) for scale in scales)
+    agreed = not extra and all(own == list(range(len(own))) for own in codes)
+    agreed &= all(variable.levels is not None for variable in variables)
+    return Scale(chosen.categories + extra, chosen.ordered and placed, agreed, placed)
 
 
 def pool(name: Name, samples: Mapping[str, Variable]) -> Variable:
@@ -165,16 +201,24 @@ def pool(name: Name, samples: Mapping[str, Variable]) -> Variable:
     check_kinds(name, **samples)
     variables = list(samples.values())
     if all(variable.levels is None for variable in variables):
-        kind = _numeric_kind(variables) if len(variables) > 1 else variables[0].kind
-        return Variable(kind, np.concatenate([variable.values for variable in variables]))
+        return _pool_numbers(variables)
     if len(variables) == 1:
         return replace(variables[0], values=variables[0].values.copy())
-    levels: tuple[Any, ...] = ()
-    codes = []
-    for label, variable in samples.items():
-        own_codes, own = variable.categories()
-        check_spellings(name, dict.fromkeys(levels), own, label)
-        levels = tuple(dict.fromkeys(levels + own))
-        codes.append(recode(own_codes, own, levels))
+    known = variables[0].levels or ()
+    variables = [relabelled(variable, known) for variable in variables]
+    counts: Counter[Any] = Counter()
+    for label, variable in zip(samples, variables, strict=True):
+        earlier = list(counts)
+        own = variable.counts()
+        counts.update(own)
+        check_spellings(name, dict.fromkeys(earlier), own, label, counts)
+    levels = _merged(tuple(counts))
+    codes = np.concatenate([recode(*variable.categories(), levels) for variable in variables])
     kind = "text" if variables[0].kind == "text" else "categorical"
-    return Variable(kind, np.concatenate(codes), levels)
+    return Variable(kind, codes, levels, _precision(variables), _pool_scales(variables, levels))
+
+
+def _merged(levels: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Make one level of a number in two precisions, in the place of the earlier."""
+    kept = without_twins(levels)
+    return tuple(kept[place] for place in dict.fromkeys(places(levels, kept)))

@@ -16,7 +16,7 @@ from atrl._formula.designs import Column, atom_values
 from atrl._formula.factors import Factor, quoted
 from atrl._frames.labels import Name
 from atrl._frames.variables import Variable
-from atrl._prepare.imputed import ImputedQuantity, ImputedVariables
+from atrl._prepare.imputed import MAX_NUMERIC_LEVELS, ImputedQuantity, ImputedVariables
 from atrl._prepare.samples import EncodedSamples
 
 MAX_COMPONENTS = 10_000  # cells times nodes, for each row
@@ -97,6 +97,26 @@ def _undefined_in_tails(
     return False
 
 
+def _other_model(encoded: EncodedSamples, codes: Sequence[str], quantity: ImputedQuantity) -> str:
+    """Advise a model under which every term of a variable is defined."""
+    name = quantity.variables[0]
+    values = encoded.data[name].values
+    predictors = encoded.formulas.sides["imputation"].text
+    uses = [f for f in map(encoded.factors.get, codes) if f and name in f.variables]
+    for transform, bound in (("log", 0), ("log1p", -1)):
+        has_pole = bound < 0 and any(factor.divides_by(name) for factor in uses)
+        if transform == quantity.transform or values.min() <= bound or has_pole:
+            continue
+        logs = getattr(np, transform)(values)
+        logged = replace(quantity, transform=transform)
+        if not any(_undefined_in_tails(encoded, f, logged, logs.mean(), logs.std()) for f in uses):
+            return f'Model its log: imputation="np.{transform}({quoted(name)}) ~ {predictors}".'
+    if len(np.unique(values)) <= MAX_NUMERIC_LEVELS:
+        left = f"{quoted(name)} ~ {predictors}"
+        return f'Model its levels: imputation=atrl.CategoricalImputer("{left}").'
+    return f"No log of {name!r} avoids that. Use it in one form only, or use IW."
+
+
 def check_domain(
     encoded: EncodedSamples, imputed: ImputedVariables, columns: Sequence[Column]
 ) -> None:
@@ -109,11 +129,9 @@ def check_domain(
         if code == quantity.direct or name not in factor.variables or factor.levels is not None:
             continue
         if _undefined_in_tails(encoded, factor, quantity, mean, sd):
-            predictors = encoded.formulas.sides["imputation"].text
             raise DataError(
                 f"{code!r} is undefined at values that a normal model of {quantity.label!r} "
-                f"would impute. If {name!r} is positive, model its log: "
-                f'imputation="np.log({quoted(name)}) ~ {predictors}".'
+                f"would impute. {_other_model(encoded, codes, quantity)}"
             )
 
 
@@ -239,11 +257,11 @@ class FormulaBasis:
     def __call__(self, x: Array, levels: Levels, rows: Rows) -> Array:
         """Give the (m, K, B, n) parts at (q, K, B, n) values and one level a stage."""
         values = self.factors(x, levels, rows)
-        centred = [
-            column_values(column, values) - mean
-            for column, mean in zip(self.columns, self.means, strict=True)
-        ]
-        parts = np.array(np.broadcast_arrays(np.empty((1, 1, 1)), *centred)[1:])
+        columns = [column_values(column, values) for column in self.columns]
+        shape = np.broadcast_shapes((1, 1, 1), *(column.shape for column in columns))
+        parts = np.empty((len(columns), *shape))
+        for part, column, mean in zip(parts, columns, self.means, strict=True):
+            np.subtract(column, mean, out=part)
         return np.tensordot(self.whitening, parts, 1)
 
     def change(self, x: Array, step: Array, levels: Levels, rows: Rows) -> Array:

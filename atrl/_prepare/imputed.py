@@ -154,18 +154,18 @@ def _quantity(encoded: EncodedSamples, name: Name) -> ImputedQuantity:
     if alone and named in ([], [first]):
         return _form(first)
     bare = next((factor.code for factor in uses if factor.is_bare), None)
-    declared = any(f.expression.startswith("C(_variable(") for f in uses + named)
+    declared = any(f.is_declared_column for f in uses + named)
     # A normal variable never equals 1, so I(alleles == 1) needs the levels too.
     few = _at_most(encoded.data[name].values, MAX_NUMERIC_LEVELS)
     declared |= few and any(factor.has_steps for factor in uses)
-    if not named or named[0].is_bare or named[0].expression.startswith("C(_variable("):
+    if not named or named[0].is_bare or named[0].is_declared_column:
         return ImputedQuantity(bare or quoted(name), (name,), bare, discrete=declared)
     log = re.fullmatch(r"(?:np\.|numpy\.)?(log|log1p)\(_column\(0\)\)", named[0].expression)
     if log is None or declared:
         raise DataError(
             f"The imputation formula models {named[0].code!r}, from which the formula's "
-            f"terms in {name!r} cannot be recovered. On the left write {quoted(name)} or "
-            f"np.log({quoted(name)})."
+            f"terms in {name!r} cannot be recovered. On the left write {quoted(name)}, "
+            f"np.log({quoted(name)}) or, if it has zeros, np.log1p({quoted(name)})."
         )
     return replace(_form(named[0]), transform=log[1])
 

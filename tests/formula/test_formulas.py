@@ -33,6 +33,7 @@ def fit(formula, source=SOURCE, target=TARGET, model=atrl.DR, **options):
         "y ~ x + I(g == 'a') + I(site.str.len() * z) + I((psu & 1) * 1.0)",
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*rows are in the other too")  # on purpose
 def test_names_and_columns_are_those_of_smf_ols(formula):
     """With the source as its own target the ratio is 1, and IW and DR are least squares."""
     expected = smf.ols(formula, SOURCE).fit(cov_type="HC0")
@@ -329,6 +330,7 @@ def test_matrices_take_their_own_nuisance_designs():
             atrl.DR(*arguments)
 
 
+@pytest.mark.filterwarnings("ignore:.*rows are left out for gaps")
 def test_terms_written_for_missing_values():
     source, target = (f.assign(cigs=f.v.where(f.psu > 0)) for f in (SOURCE, TARGET))
     for term in ("cigs.fillna(0)", "np.nan_to_num(cigs)", "cigs.isna()"):
