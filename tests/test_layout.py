@@ -10,7 +10,7 @@ import atrl
 from atrl._families import FAMILIES
 
 PACKAGE = Path(atrl.__file__).parent
-NUMERICAL = ["_errors", "_core", "_nuisance", "_equations", "_families", "_covariance"]
+NUMERICAL = ["_errors", "_habits", "_core", "_nuisance", "_equations", "_families", "_covariance"]
 ORDER = [
     *NUMERICAL,
     "_frames",

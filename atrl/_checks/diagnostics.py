@@ -12,9 +12,10 @@ from atrl._checks.columns import CheckColumns
 from atrl._checks.specification import specification_tests
 from atrl._core.arrays import Array, effective_size
 from atrl._core.progress import tick, working
-from atrl._covariance.statistic import Coefficients, sandwich
+from atrl._covariance.statistic import Coefficients, linearised
 from atrl._errors import DataError
 from atrl._fitting.estimate import FittedModel
+from atrl._fitting.support import support_table
 from atrl._nuisance.law import fitted_values
 from atrl._prepare.choices import needs_rows
 from atrl._prepare.overlap import outside_range
@@ -49,7 +50,7 @@ def _variance(fit: FittedModel) -> pd.DataFrame:
         )
         for s in fit.repeats
     ]
-    parts = sandwich(Coefficients(apart)).by_sample
+    parts = linearised(Coefficients(apart)).by_sample
     back = fit.prepared.to_original
     source, target = (np.diag(back @ part @ back.T).clip(0) for part in parts.values())
     shares = {
@@ -136,6 +137,7 @@ def findings(fit: FittedModel) -> Findings:
             balance=_balance(fit, columns),
             tests=specification_tests(fit, columns, min(s.counts.df for s in encoded.samples)),
             variance=_variance(fit),
+            support=support_table(fit),
             residuals={name: _binned(fitted, e, weights) for name, fitted, e in _residuals(fit)},
             cross_fitted=fit.prepared.choices.cross_fitted,
         )
@@ -145,7 +147,14 @@ def diagnose(fit: FittedModel) -> "Diagnostics":
     """Check a fit."""
     found = findings(fit)
     return Diagnostics(
-        found.ess, found.weight_shares, found.balance, found.tests, found.variance, found, fit
+        found.ess,
+        found.weight_shares,
+        found.balance,
+        found.tests,
+        found.variance,
+        found.support,
+        found,
+        fit,
     )
 
 
@@ -168,6 +177,10 @@ class Diagnostics(Reportable):
     tests : DataFrame
         For each parametric nuisance model: the further term that fits its residuals best,
         that term's t, and a p-value that allows for the number of terms tested.
+    support : DataFrame
+        By coefficient and sample, about how many people it rests on: by ``leverage``, in the
+        smallest ``level`` that it compares, by ``events`` of the rarer outcome, and by the
+        sample's ``effective_size``. ``fragile`` marks those that are warned of.
     candidates : DataFrame
         For each unused column that both frames have: the ``partial_r2`` with which it predicts
         the borrowed variables, the standardised ``difference`` between the samples, the
@@ -185,6 +198,7 @@ class Diagnostics(Reportable):
     balance: pd.DataFrame
     tests: pd.DataFrame
     variance: pd.DataFrame
+    support: pd.DataFrame
     _findings: Findings
     _fit: FittedModel
 

@@ -4,6 +4,7 @@ import ast
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -15,12 +16,13 @@ from atrl._covariance.influence import influence
 from atrl._covariance.shifted import observed_slope
 from atrl._covariance.statistic import Coefficients
 from atrl._equations.family import SolvedEquations, solve
-from atrl._equations.shift import Shift, shifted
-from atrl._errors import AtrlError, DataError, EstimationError, check_between, listing
+from atrl._equations.shift import Shift, moved_x, shifted
+from atrl._errors import AtrlError, DataError, EstimationError, check_between, listing, warn
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit
 from atrl._formula.designs import INTERCEPT
 from atrl._formula.parsing import Namespace, parse
+from atrl._frames.variables import Variable
 from atrl._moments.agreement import check_portable
 from atrl._post.hypotheses import critical_value, degrees
 from atrl._prepare.model import PreparedModel
@@ -135,6 +137,41 @@ class _ShiftedFits:
         return self.known[delta]
 
 
+def _check_domain(refit: _ShiftedFits, deltas: Array) -> None:
+    """Warn where a shift takes the source's values beyond the range of a term."""
+    prepared = refit.fit.prepared
+    encoded = prepared.encoded
+    unit = refit.unit
+    if unit.raised is not None:
+        return
+    quantity = prepared.imputed.continuous[unit.index]
+    name = quantity.variables[0]
+    mean, sd = prepared.imputed.scales[:, unit.index]
+    codes = dict.fromkeys(code for term in encoded.formulas.terms for code in term)
+    factors = [encoded.factors[code] for code in codes if code != quantity.direct]
+    start = refit.starts[0]
+    for factor, delta in product(
+        [f for f in factors if name in f.variables], sorted(deltas, key=abs)
+    ):
+        shift = replace(unit, delta=unit.delta * delta)
+        x = moved_x(start.equations.source.rows, start.nuisances.law, shift)[unit.index, 0, 0]
+        if not delta and unit.scale == 1:
+            continue
+        data = {v: encoded.data[v][encoded.in_source] for v in factor.variables}
+        data[name] = Variable("number", quantity.variable(mean + sd * x))
+        try:
+            defined = factor.defined(factor(data, "the shifted source")).all()
+        except DataError:
+            defined = False
+        if not defined:
+            warn(
+                f"From delta = {delta:g} the shift takes some values of {name!r} beyond where "
+                f"{factor.code!r} is defined, and the term is held at its end there. Use smaller "
+                "deltas; or give a spline wider bounds, or model a positive variable's log."
+            )
+            return
+
+
 def _grid(deltas: ArrayLike) -> Array:
     try:
         grid = np.atleast_1d(np.asarray(deltas, dtype=float))
@@ -162,6 +199,7 @@ def sensitivity(
     term, h = _along(fit.prepared, along, caller)
     label, unit = _unit_shift(fit.prepared, variable, variance_ratio, h)
     refit = _ShiftedFits(fit, _starts(fit, unit), unit, Departure(label, term, variance_ratio))
+    _check_domain(refit, index.to_numpy())
     params, bse = zip(*run_tasks(refit, [(delta,) for delta in index], "Sensitivity"), strict=True)
     return Sensitivity(
         pd.DataFrame(list(params), index, reported.names),

@@ -1,7 +1,7 @@
 """How a sample was drawn: its weights, the variance of its means, its replicates."""
 
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Literal, Protocol
 
 import numpy as np
 
@@ -27,6 +27,7 @@ class SamplingUnits:
     of_row: Array
     sizes: Array  # PSUs in each stratum
     lonely: LonelyPSU = "fail"
+    fractions: Array | float = 0.0  # of each stratum's PSUs that were sampled
 
     @property
     def stratum(self) -> Array:
@@ -47,7 +48,7 @@ class SamplingUnits:
         stratum = self.stratum
         means = np.add.reduceat(totals, starts, axis=1) / self.sizes * centred
         totals -= means[:, stratum]
-        totals *= np.sqrt(factor)[stratum]
+        totals *= np.sqrt(factor * (1 - self.fractions))[stratum]
         return totals @ totals.T
 
     def multipliers(self, rng: np.random.Generator, count: int) -> Array:
@@ -69,8 +70,25 @@ class SamplingUnits:
             # 0 or 2 has variance 1, which is what "adjust" gives a lonely PSU.
             adjust = self.lonely == "adjust"
             times[alone] = 2 * rng.integers(2, size=alone.sum()) if adjust else 1
+            if np.any(self.fractions):
+                shrink = np.broadcast_to(np.sqrt(1 - self.fractions), len(sizes))[stratum]
+                times = 1 + shrink * (times - 1)
             row[:] = times[self.of_row]
         return result
+
+
+class ReplicateWeights(Protocol):
+    """Other weights for one sample, whose refits give its part of a covariance."""
+
+    @property
+    def scales(self) -> Array:
+        """What multiplies each replicate's squared deviation."""
+
+    def weights(self, at: slice) -> Array:
+        """Give some replicates' (B, n) weights, each row summing to one."""
+
+    def centre(self, replicates: Array, estimate: Array) -> Array:
+        """Give what the replicates deviate from."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +107,16 @@ class Sampling:
     def df(self) -> int:
         """The design's degrees of freedom."""
         return self.size - 1 if self.units is None else self.units.df
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether the weights are those of people, who can be resampled."""
+        return True
+
+    @property
+    def own_replicates(self) -> ReplicateWeights | None:
+        """The replicate weights that the survey came with, if any."""
+        return None
 
     @property
     def whole(self) -> "Sampling":
@@ -151,6 +179,11 @@ class PartSampling(Sampling):
         """The sample that was drawn."""
         return self.of.whole
 
+    @property
+    def df(self) -> int:
+        """The design's degrees of freedom."""
+        return min(super().df, self.of.df)
+
     def linearised(self, values: Array, overwrite: bool = False) -> Array:
         """Give the share of each row of the whole, which is zero outside this part."""
         return self._in_whole(super().linearised(values, overwrite))
@@ -184,6 +217,11 @@ class MomentSampling(Sampling):
     def df(self) -> int:
         """The design's degrees of freedom."""
         return self.design_df
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether the weights are those of people, which here they are not."""
+        return False
 
     def linearised(self, values: Array, overwrite: bool = False) -> Array:
         """Centre (p, n) values. Here it is their weights that vary."""

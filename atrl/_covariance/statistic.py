@@ -43,6 +43,7 @@ class Resampling:
     rng: RandomState = None
     n_jobs: int | None = 1
     progress: bool | None = None
+    can_refit: bool = True  # a learner cannot be fitted again under other weights
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,7 @@ class Covariance:
     by_sample: dict[str, Array] = field(default_factory=dict)
     replicates: Array | None = None
     cautions: tuple[str, ...] = ()
+    kind: str | None = None  # where it is not what the estimator's name says
 
     @classmethod
     def of_parts(cls, parts: dict[str, Array], cautions: tuple[str, ...] = ()) -> "Covariance":
@@ -127,7 +129,7 @@ class LinearCombination:
         return self.constant + np.sum(each, axis=0)
 
 
-def sandwich(statistic: Statistic, resampling: Resampling | None = None) -> Covariance:
+def linearised(statistic: Statistic) -> Covariance:
     """Estimate the covariance from influence values."""
     repeats = [values.covariance_by_sample() for values in statistic.influences()]
     names = statistic.samplings

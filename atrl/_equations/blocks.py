@@ -6,8 +6,10 @@ numbers a row. These functions carry it to the full design.
 
 import numpy as np
 
-from atrl._core.arrays import Array, gram
+from atrl._core.arrays import Array, gram, pairs
 from atrl._core.rows import Rows
+
+MANY_PARTS = 3  # from which `add_outer_products` pays
 
 
 def row_coefficients(rows: Rows, coefficients: Array) -> Array:
@@ -45,7 +47,7 @@ def total(rows: Rows, one: Array | None, first: Array) -> Array:
     return np.concatenate([shared, *(part @ rows.modifiers.T for part in first)], axis=1)
 
 
-def cross_products(rows: Rows, one: Array | None, first: Array, second: Array) -> Array:
+def cross_products(rows: Rows, one: Array | None, first: Array, second: Array | None) -> Array:
     """Sum multiples of 1, u and u u' into the design's (B, P, P) cross-products."""
     m, count = first.shape[:2]
     k = len(rows.shared)
@@ -53,10 +55,30 @@ def cross_products(rows: Rows, one: Array | None, first: Array, second: Array) -
     result = np.zeros((count, k + m * width, k + m * width))
     if one is not None:
         result[:, :k, :k] = gram(rows.shared, one)
+    mixed = gram(rows.modifiers, first.reshape(m * count, len(rows)), rows.shared)
+    result[:, k:, :k] = np.hstack(list(mixed.reshape(m, count, width, k))) if m else 0
+    result[:, :k, k:] = result[:, k:, :k].transpose(0, 2, 1)
     blocks = [slice(k + j * width, k + (j + 1) * width) for j in range(m)]
-    for j, at in enumerate(blocks):
-        result[:, at, :k] = gram(rows.modifiers, first[j], rows.shared)
-        result[:, :k, at] = result[:, at, :k].transpose(0, 2, 1)
-        for i, other in enumerate(blocks[: j + 1]):
-            result[:, at, other] = result[:, other, at] = gram(rows.modifiers, second[j, i])
+    for j, i in zip(*pairs(0 if second is None else m), strict=True):
+        assert second is not None
+        block = gram(rows.modifiers, second[j, i])
+        result[:, blocks[j], blocks[i]] = result[:, blocks[i], blocks[j]] = block
     return result
+
+
+def add_outer_products(matrix: Array, rows: Rows, u: Array, weights: Array) -> None:
+    """Add ``weights * u u'`` to cross-products, for (m, K, B, n) parts and (K, B, n) weights.
+
+    With many parts this is far cheaper than forming each row's u u' for `cross_products`.
+    """
+    k = len(rows.shared)
+    modifiers = rows.modifiers
+    if u.shape[1:] == (1, 1, 1):  # a level's parts are the same on every row
+        sums = gram(modifiers, weights[0])
+        matrix[:, k:, k:] += np.kron(np.outer(u, u)[None], sums)
+        return
+    u = np.broadcast_to(u, (len(u), *weights.shape))
+    for b, own in enumerate(matrix):
+        design = u[:, None, :, b] if len(modifiers) == 1 else u[:, None, :, b] * modifiers[:, None]
+        design = design.reshape(len(own) - k, -1)
+        own[k:, k:] += (design * weights[:, b].ravel()) @ design.T

@@ -122,6 +122,10 @@ class Family(ABC):
         params = find_root(equation, np.tile(start, (len(weights.source), 1)))
         return params, equation(params, True)[1] if len(params) == 1 else np.empty(0)
 
+    def doubt_outcome(self, y: Array) -> str | None:
+        """Say what is suspicious of an outcome that is in range, to follow its name."""
+        return None
+
     def no_solution(self) -> str:
         """Say why the equation may have no root."""
         return (

@@ -27,8 +27,9 @@ class Component:
         """Sum (..., K, B, n) values over the components, by their probabilities."""
         if self.probability.size == 1 and self.probability.item() == 1:
             return values[..., 0, :, :]
-        weighted = values * self.probability
-        return weighted[..., 0, :, :] if len(self.probability) == 1 else weighted.sum(-3)
+        if len(self.probability) == 1:
+            return values[..., 0, :, :] * self.probability[0]
+        return np.einsum("...kbn,kbn->...bn", values, self.probability)
 
 
 def observed(rows: Rows) -> Component:

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from atrl._core.arrays import Array, apply, inverse
-from atrl._equations.blocks import cross_products, total
+from atrl._equations.blocks import MANY_PARTS, add_outer_products, cross_products, total
 from atrl._equations.terms import (
     EstimatingEquations,
     Nuisances,
@@ -21,18 +21,21 @@ def normal_equations(walk: Iterable[WeightedChunk], span: Array) -> tuple[Array,
     """Estimate the target's (B, p, p) ``E[v v']`` and (B, p) ``E[v y]``."""
     matrix = vector = np.zeros(1)
     for chunk in walk:
+        rows = chunk.rows
+        outer = np.zeros((len(chunk.weights), len(span), len(span)))
         first = second = None
         for sign, _, law in chunk.components():
-            # E[u u'] includes the conditional covariance: a predicted x would lose it.
-            square = law.mean[:, None] * law.mean
-            for loading in law.loadings:
-                square = square + loading[:, None] * loading
             first = accumulate(first, sign, law.average(law.mean))
-            second = accumulate(second, sign, law.average(square))
-        rows = chunk.rows
+            # E[u u'] includes the conditional covariance: a predicted x would lose it.
+            for u in (law.mean, *law.loadings):
+                if len(u) >= MANY_PARTS:
+                    add_outer_products(outer, rows, u, sign * law.probability * chunk.weights)
+                else:
+                    second = accumulate(second, sign, law.average(u[:, None] * u))
         first = first * chunk.weights
+        second = None if second is None else second * chunk.weights
         one = None if chunk.is_correction else chunk.weights
-        matrix = matrix + cross_products(rows, one, first, second * chunk.weights)
+        matrix = matrix + outer + cross_products(rows, one, first, second)
         vector = vector + total(rows, None if one is None else one * rows.y, first * rows.y)
     return span.T @ matrix @ span, vector @ span
 

@@ -12,7 +12,13 @@ from functools import cached_property
 import numpy as np
 
 from atrl._core.arrays import Array
-from atrl._equations.blocks import cross_products, row_coefficients, total
+from atrl._equations.blocks import (
+    MANY_PARTS,
+    add_outer_products,
+    cross_products,
+    row_coefficients,
+    total,
+)
 from atrl._equations.family import Family, RowFunction, SolvedEquations
 from atrl._equations.mixture import Component
 from atrl._equations.terms import (
@@ -47,36 +53,62 @@ class ScoreMoments:
         self.residual = y - self.G[0]
 
     @cached_property
-    def _v1(self) -> Array:
+    def slope(self) -> Array:
         """E[v g'(v'b)]."""
         return self.v * self.G[1] + self.c * self.G[2] if self.curved else self.v
 
     @cached_property
-    def _v2(self) -> Array | float:
+    def _v2(self) -> Array:
         """E[v g''(v'b)]."""
-        return self.v * self.G[2] + self.c * self.G[3] if self.curved else 0.0
+        return self.v * self.G[2] + self.c * self.G[3] if self.curved else np.zeros(1)
 
     def mean(self) -> Array:
         """E[phi]."""
         return self.v * self.residual - self.c * self.G[1]
 
     def information(self) -> Array:
-        """E[v v' g'(v'b)], which is minus the derivative of E[phi] in b."""
-        result = self.v[:, None] * self._v1
-        if self.a:
-            result = result + self.c[:, None] * self._v2
+        """E[u u' g'(v'b)], the rest of minus the derivative of E[phi] in b."""
+        result = self.v[1:, None] * self.slope[1:]
+        if self.a and self.curved:
+            result = result + self.c[1:, None] * self._v2[1:]
         for a in self.a:
-            result = result + a[:, None] * a * self.G[1]
+            result = result + a[1:, None] * a[1:] * self.G[1]
         return result
 
     def first(self, j: int) -> Array:
         """E[phi e_j]."""
-        return self.a[j] * self.residual - self.beta[j] * self._v1
+        return self.a[j] * self.residual - self.beta[j] * self.slope
 
     def second(self, i: int, j: int) -> Array:
         """E[phi (e_i e_j - 1[i = j])]."""
         mixed = self.a[i] * self.beta[j] + self.a[j] * self.beta[i]
         return -mixed * self.G[1] - self.beta[i] * self.beta[j] * self._v2
+
+
+@dataclass
+class Information:
+    """Adds a chunk's ``E[v v' g'(v'b)]`` to (B, P, P) cross-products, component by component."""
+
+    matrix: Array
+    chunk: WeightedChunk
+    first: Array | None = None  # the multiples of (1, u)
+    second: Array | None = None  # and of u u', where those are formed row by row
+
+    def add(self, sign: int, law: Component, moments: ScoreMoments) -> None:
+        """Take in one component."""
+        self.first = accumulate(self.first, sign, law.average(moments.slope))
+        if len(law.mean) >= MANY_PARTS and not law.loadings:
+            weights = sign * law.probability * moments.G[1] * self.chunk.weights
+            add_outer_products(self.matrix, self.chunk.rows, law.mean, weights)
+        else:
+            self.second = accumulate(self.second, sign, law.average(moments.information()))
+
+    def finish(self) -> None:
+        """Carry what was gathered row by row to the whole design."""
+        weights = self.chunk.weights
+        first = self.first * weights
+        second = None if self.second is None else self.second * weights
+        self.matrix += cross_products(self.chunk.rows, first[0], first[1:], second)
 
 
 @dataclass(frozen=True)
@@ -127,17 +159,17 @@ class GeneralisedLinear(Family):
         for chunk in weighted_chunks(equations, nuisances, weights):
             rows = chunk.rows
             theta = row_coefficients(rows, params @ span.T)
-            score = slope = None
+            score = None
+            information = Information(matrix, chunk)
             for sign, _, law in chunk.components():
                 moments = ScoreMoments(law, theta, rows.y, self)
                 score = accumulate(score, sign, law.average(moments.mean()))
                 if differentiate:
-                    slope = accumulate(slope, sign, law.average(moments.information()))
+                    information.add(sign, law, moments)
             score = score * chunk.weights
             value += total(rows, score[0], score[1:])
             if differentiate:
-                slope = slope * chunk.weights
-                matrix += cross_products(rows, slope[0, 0], slope[0, 1:], slope[1:, 1:])
+                information.finish()
         return value @ span, span.T @ matrix @ span
 
     def row_terms(self, solved: SolvedEquations) -> list[RowFunction]:

@@ -23,3 +23,9 @@ class Poisson(GeneralisedLinear):
         """Give the lognormal's mean, as exp is its own derivative."""
         rate = np.exp(mean + variance / 2)
         return rate, rate, rate, rate
+
+    def doubt_outcome(self, y: Array) -> str | None:
+        """Notice yes and no coded as 1 and 2, which the log link would take as counts."""
+        if y.min() == 1 and y.max() == 2 and not (y % 1).any():
+            return "takes only the values 1 and 2. If those are yes and no, code them 1 and 0."
+        return None

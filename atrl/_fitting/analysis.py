@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from atrl._covariance import ESTIMATORS
 from atrl._covariance.statistic import Covariance, LinearCombination, Statistic
 from atrl._errors import AtrlError, warn
 from atrl._fitting.estimate import FittedModel
@@ -43,7 +42,7 @@ class FittedAnalysis:
 
     def covariance(self, statistic: Statistic) -> Covariance:
         """Estimate another statistic's covariance as the coefficients' was."""
-        return ESTIMATORS[self.options.cov_type](statistic, self.options.resampling)
+        return self.options.covariance(statistic, self.first.prepared)
 
 
 class Analysis(Protocol):

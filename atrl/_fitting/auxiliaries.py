@@ -1,6 +1,5 @@
 """``auxiliary="auto"``: choose among the shared columns those that help."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import replace
 from itertools import pairwise
@@ -8,7 +7,7 @@ from itertools import pairwise
 import numpy as np
 
 from atrl._core.arrays import effective_size
-from atrl._errors import AtrlError, AtrlWarning
+from atrl._errors import AtrlError, held_warnings
 from atrl._formula.factors import Factor
 from atrl._frames.labels import Name
 from atrl._nuisance.selection import Charges, Response, select
@@ -88,14 +87,13 @@ def _weighted_size(prepared: PreparedModel) -> float:
 
 
 def _is_clean(prepared: PreparedModel, name: Name) -> bool:
+    factor = Factor.of_column(name)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", AtrlWarning)
-            factor = Factor.of_column(name)
+        with held_warnings() as doubts:
             join(prepared.encoded, [(factor.code,)], {factor.code: factor})
-    except (AtrlError, AtrlWarning):
+    except AtrlError:
         return False
-    return True
+    return not doubts
 
 
 def with_automatic_auxiliaries(prepared: PreparedModel) -> Iterator[PreparedModel]:

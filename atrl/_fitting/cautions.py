@@ -9,6 +9,8 @@ from atrl._core.arrays import Array, effective_size
 from atrl._equations.family import solve
 from atrl._errors import EstimationError
 from atrl._fitting.estimate import FittedModel
+from atrl._fitting.options import FitOptions
+from atrl._fitting.support import fragile
 from atrl._formula.auxiliary import gap_name
 from atrl._prepare.auxiliary import MIN_PEOPLE, gap_terms
 from atrl._prepare.overlap import extrapolation
@@ -62,7 +64,31 @@ def advice(fit: FittedModel) -> list[str]:
     ]
 
 
-def cautions(fit: FittedModel, bse: Array) -> Iterator[str]:
+def _small_samples(fit: FittedModel, cov_type: str) -> Iterator[str]:
+    """Speak up about a sample whose effective size is small for the model."""
+    p = len(fit.prepared.design.names)
+    source, target = fit.encoded.samples
+    advice = ' cov_type="jackknife" gives truer ones.' * (cov_type != "jackknife")
+    ess = effective_size(fit.source_weights)
+    n = source.counts.used
+    if ess < max(50, (10 if cov_type == "sandwich" else 5) * p, min(n / 20, 500)):
+        yield (
+            f"The effective sample size of the {source.label} is only {ess:.0f}, from {n:,} rows, "
+            f"so estimates are unstable and intervals too narrow.{advice} See diagnostics(); a "
+            "simpler density ratio or a narrower target may help."
+        )
+    n = target.counts.used
+    ess = effective_size(target.weights) if target.sampling.has_rows else n
+    if ess < max(20, 5 * p, min(n / 20, 500)):
+        yield (
+            f"The effective sample size of the target is only {ess:.0f}, from {n:,} rows, so every "
+            f"coefficient rests on few people and intervals are too narrow.{advice}"
+            + " Check its weights for errors."
+            * bool(ess < n / 2)
+        )
+
+
+def cautions(fit: FittedModel, bse: Array, options: FitOptions) -> Iterator[str]:
     """Give a message for each thing that is doubtful."""
     prepared = fit.prepared
     formulas = fit.prepared.formulas
@@ -81,6 +107,10 @@ def cautions(fit: FittedModel, bse: Array) -> Iterator[str]:
     independent = prepared.source.name != prepared.target.name
     if uses_target and independent and (text := same_people(prepared.encoded)):
         yield text
+    for sample in prepared.equations.samples.values():
+        if doubt := prepared.choices.family.doubt_outcome(sample.rows.y):
+            yield f"The outcome {formulas.outcome!r} {doubt}"
+            break
     yield from _unmarked_gaps(prepared.encoded)
     if text := extrapolation(prepared):
         yield text
@@ -92,14 +122,8 @@ def cautions(fit: FittedModel, bse: Array) -> Iterator[str]:
                 "model then says that the borrowed covariates are unrelated to it, which "
                 "pulls their coefficients towards zero. Add it."
             )
-    ess = effective_size(fit.source_weights)
-    n = len(prepared.source.rows)
-    if ess < max(50, 5 * len(bse), min(n / 20, 500)):
-        yield (
-            f"The effective sample size of the source is only {ess:.0f}, from {n:,} rows, so "
-            "estimates are unstable and intervals too narrow. See diagnostics(); a simpler "
-            "density ratio or a narrower target may help."
-        )
+    yield from _small_samples(fit, options.cov_type)
+    yield from fragile(fit)
     if any(np.linalg.eigvalsh(s.information)[0] <= 0 for s in fit.repeats):
         yield (
             "DR's estimated cross-product matrix is not positive definite, so the estimate "

@@ -1,10 +1,12 @@
 """Fit the nuisance models and the regression of one transfer, or say why that cannot be done."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from atrl._core.arrays import Array, matrix_root
+from atrl._core.separation import blame, runaway_direction
 from atrl._covariance.statistic import Coefficients
 from atrl._equations.family import SolvedEquations, solve
 from atrl._equations.terms import Nuisances
@@ -58,6 +60,22 @@ class FittedModel:
         return np.ascontiguousarray(self.prepared.original(matrix_root(covariance)))
 
 
+def _runaway(prepared: PreparedModel, nuisances: Nuisances) -> str:
+    equations = prepared.equations
+    family = equations.family
+    if family.is_linear:
+        return ""
+    with np.errstate(all="ignore"):
+        start = family.start(equations)
+    step = runaway_direction(
+        partial(family.equation, equations, nuisances, equations.weights), start
+    )
+    if step is None:
+        return ""
+    spreads = np.linalg.norm((equations.span @ prepared.triangle)[1:], axis=0)
+    return blame(prepared.design.names, prepared.original(step), spreads)
+
+
 def _solve(
     prepared: PreparedModel, folds: FoldSplit | None
 ) -> tuple[SolvedEquations, tuple[str, ...]]:
@@ -69,7 +87,7 @@ def _solve(
     nuisances = replace(imputer.nuisances, w=ratio.nuisances.w, ratio=ratio.nuisances.ratio)
     solved = solve(prepared.equations, nuisances)
     if not solved.converged:
-        raise EstimationError(choices.family.no_solution())
+        raise EstimationError(choices.family.no_solution() + _runaway(prepared, nuisances))
     return solved, ratio.cautions + imputer.cautions
 
 

@@ -8,14 +8,17 @@ import numpy as np
 
 from atrl._core.progress import RandomState, generator, seeds
 from atrl._covariance import ESTIMATORS, CovType
-from atrl._covariance.statistic import Resampling
+from atrl._covariance.statistic import Covariance, Resampling, Statistic
 from atrl._errors import AtrlError, check_between, check_choice, check_count, warn
+from atrl._habits import check_cov_type
 from atrl._nuisance.learned import CrossFitting
 from atrl._prepare.choices import needs_rows
 from atrl._prepare.model import PreparedModel
 
 HeterogeneityOption = Literal["random", "none"]
 HETEROGENEITY = get_args(HeterogeneityOption)
+MAX_REPLICATE_CELLS = 2**26  # replicates times coefficients
+MAX_REPEATS = 1000
 
 
 @dataclass(frozen=True)
@@ -35,10 +38,21 @@ class FitOptions:
 
     def check(self, prepared: PreparedModel) -> None:
         """Refuse options that are bad or do not suit the model, and warn of idle ones."""
+        check_cov_type(self.cov_type)
         check_choice("cov_type", self.cov_type, ESTIMATORS)
         check_count("n_boot", self.n_boot, 2)
         check_count("n_folds", self.n_folds, 2)
         check_count("n_repeats", self.n_repeats, 1)
+        most = {
+            "n_boot": MAX_REPLICATE_CELLS // len(prepared.design.names),
+            "n_repeats": MAX_REPEATS,
+        }
+        for name, limit in most.items():
+            if getattr(self, name) > limit:
+                raise AtrlError(
+                    f"{name} may be at most {limit:,} for this model, as every result is kept in "
+                    "memory. Far fewer are enough."
+                )
         if self.df_resid is not None:
             check_between("df_resid", self.df_resid, 0, np.inf)
         check_choice("heterogeneity", self.heterogeneity, HETEROGENEITY)
@@ -56,6 +70,11 @@ class FitOptions:
                 "The bootstrap is not valid with a learner, since copies of a row would fall in "
                 "different folds. Use the sandwich, with n_repeats= to steady it."
             )
+        if self.cov_type == "jackknife" and learned:
+            raise AtrlError(
+                "The jackknife is not valid with a learner, which does not change smoothly when "
+                "a row is left out. Use the sandwich, with n_repeats= to steady it."
+            )
         if resampled and prepared.encoded.moments is not None:
             raise needs_rows("The bootstrap", "Use the sandwich")
 
@@ -69,7 +88,8 @@ class FitOptions:
         seed = int(copy.deepcopy(generator(self.rng)).integers(2**63))
         return replace(self, rng=seed, progress=self.progress and None)
 
-    @property
-    def resampling(self) -> Resampling:
-        """What the covariance estimators take."""
-        return Resampling(self.n_boot, self.rng, self.n_jobs, self.progress)
+    def covariance(self, statistic: Statistic, prepared: PreparedModel) -> Covariance:
+        """Estimate the covariance of a statistic that is made from a model's fit."""
+        can_refit = not prepared.choices.cross_fitted
+        resampling = Resampling(self.n_boot, self.rng, self.n_jobs, self.progress, can_refit)
+        return ESTIMATORS[self.cov_type](statistic, resampling)

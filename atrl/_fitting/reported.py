@@ -20,7 +20,7 @@ from atrl._frames.counts import RowCounts
 
 FORMAT = "atrl.results"
 POOLINGS: dict[str, type[Pooling]] = {pooling.kind: pooling for pooling in (Rubin, Heterogeneity)}
-COV_TYPES = tuple(ESTIMATORS)
+COV_TYPES = (*ESTIMATORS, "replicate")
 
 
 def _cells(table: pd.DataFrame) -> list[list[float | None]]:

@@ -9,7 +9,6 @@ import pandas as pd
 
 from atrl._core.arrays import Array, effective_size
 from atrl._core.progress import working
-from atrl._covariance import ESTIMATORS
 from atrl._covariance.statistic import Covariance
 from atrl._errors import AtrlError, EstimationError
 from atrl._fitting.auxiliaries import with_automatic_auxiliaries
@@ -82,7 +81,7 @@ def report(fit: FittedModel, covariance: Covariance, options: FitOptions) -> Tra
     if len(covariance.by_sample) == 2:
         source, target = covariance.by_sample.values()
         parts = np.array([fit.named_root(source + spread), fit.named_root(target)])
-    doubts = [*covariance.cautions, *cautions(fit, np.linalg.norm(root, axis=1))]
+    doubts = [*covariance.cautions, *cautions(fit, np.linalg.norm(root, axis=1), options)]
     counts = [sample.counts for sample in encoded.samples]
     by_default = any(c.design for c in counts) or options.df_resid is not None
     reported = ReportedFit(
@@ -95,7 +94,7 @@ def report(fit: FittedModel, covariance: Covariance, options: FitOptions) -> Tra
         terms=prepared.design.terms,
         params=prepared.original(fit.coefficients.value),
         root=root,
-        cov_type=options.cov_type,
+        cov_type=covariance.kind or options.cov_type,
         use_t=bool(by_default if options.use_t is None else options.use_t),
         df_resid=float(options.df_resid or min(c.df for c in counts)),
         df_set_by_user=options.df_resid is not None,
@@ -121,8 +120,6 @@ def run(prepared: PreparedModel, options: FitOptions) -> Transfer:
     """Fit one transfer."""
 
     def finish(fit: FittedModel) -> Transfer:
-        return report(
-            fit, ESTIMATORS[options.cov_type](fit.coefficients, options.resampling), options
-        )
+        return report(fit, options.covariance(fit.coefficients, fit.prepared), options)
 
     return fit_with_choices(prepared, options, finish)

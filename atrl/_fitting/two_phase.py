@@ -13,7 +13,6 @@ import pandas as pd
 from scipy import special
 
 from atrl._core.arrays import Array, matrix_root, wald_statistic
-from atrl._covariance import ESTIMATORS
 from atrl._covariance.statistic import Covariance, LinearCombination
 from atrl._errors import AtrlError, concerning, counted, warn
 from atrl._fitting.analysis import FittedAnalysis, named_coefficients
@@ -149,12 +148,14 @@ class WithSubsample:
         if covariance.replicates is not None:
             replicates = params + (covariance.replicates - both.joint.value) @ errors.T
         matrix = errors @ covariance.matrix @ errors.T
-        combined = report(own, Covariance(matrix, {}, replicates, covariance.cautions), options)
+        combined = report(
+            own, replace(covariance, matrix=matrix, by_sample={}, replicates=replicates), options
+        )
         reported = self._own_report(combined)
 
         back = own.prepared.to_original
         first, second = both.alone()
-        from_source = list(cautions(transfer, np.linalg.norm(second[1], axis=1)))
+        from_source = list(cautions(transfer, np.linalg.norm(second[1], axis=1), options))
         pvalue = float(special.chdtrc(both.k, both.q))
         doubts = [f"From the source: {doubt}" for doubt in from_source] * (
             self.spec.borrow != "none"
@@ -211,7 +212,7 @@ class _Both:
         first, second = np.hsplit(np.eye(2 * len(names)), 2)
         second = second @ prepared.triangle @ transfer.prepared.to_original
         joint = LinearCombination([(first, own.coefficients), (second, transfer.coefficients)])
-        covariance = ESTIMATORS[options.cov_type](joint, options.resampling)
+        covariance = options.covariance(joint, prepared)
         check_covariance(covariance.matrix)
         back = prepared.to_original
         borrowed = np.linalg.qr(back[np.isin(names, prepared.borrowed)].T)[0].T

@@ -8,16 +8,24 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._core.replicates import ReplicateSampling, SurveyReplicates
 from atrl._core.sampling import LonelyPSU, Sampling, SamplingUnits
 from atrl._errors import AtrlError, DataError, check_choice, counted, listing
 from atrl._frames.frames import Frame
 from atrl._frames.groups import check_groups, read_groups
 from atrl._frames.labels import widely_held
+from atrl._frames.replicate_weights import (
+    ReplicateMethod,
+    checked_replicates,
+    read_replicates,
+    replicate_scales,
+)
 
 LONELY = get_args(LonelyPSU)
-COLUMNS = ("weights", "strata", "psu", "domain")
+COLUMNS = ("weights", "strata", "psu", "domain", "fpc")
 _FROM_LABELS = {
     "weights": "Convert it with pd.to_numeric, which will point to what is in the way.",
+    "fpc": "Convert it with pd.to_numeric, which will point to what is in the way.",
     "domain": 'Make it a boolean column, as with data["adult"] == "Yes".',
 }
 
@@ -26,8 +34,8 @@ _FROM_LABELS = {
 class SurveyDesign:
     """How a sample was drawn, by the names of its columns.
 
-    Variances assume that PSUs were drawn with replacement, as R's ``svydesign`` does
-    without ``fpc``.
+    Give strata and PSUs, as for R's ``svydesign``, or replicate weights, as for its
+    ``svrepdesign``.
 
     Parameters
     ----------
@@ -45,6 +53,20 @@ class SurveyDesign:
         What to do with a stratum that has one PSU, as in R's survey package. "remove"
         and "certainty" give it no variance, "adjust" centres it at the grand mean, and
         "average" gives it the average variance of the other strata.
+    fpc : str, optional
+        The finite population correction: a column with the number of PSUs in each row's
+        stratum of the population or, if no value is over 1, the fraction that was sampled.
+        By default PSUs are taken as drawn with replacement.
+    replicate_weights : list of str, optional
+        Columns that each hold a whole set of weights, in place of `strata` and `psu`. Every
+        model is fitted again under each.
+    replicate_method : {"JK1", "JKn", "BRR", "Fay", "bootstrap", "successive-difference"}
+        How the survey made them. If it is not given, "BRR" is assumed with a warning.
+    rho : float, optional
+        Fay's coefficient.
+    scale : float or list of float, optional
+        What multiplies each replicate's squared deviation, in place of the method's own
+        factor. "JKn" needs it: (m - 1) / m for a replicate in a stratum of m PSUs.
     """
 
     weights: str | None = None
@@ -53,6 +75,11 @@ class SurveyDesign:
     domain: str | None = None
     _: KW_ONLY
     lonely_psu: LonelyPSU = "fail"
+    fpc: str | None = None
+    replicate_weights: Sequence[str] | None = None
+    replicate_method: ReplicateMethod | None = None
+    rho: float | None = None
+    scale: float | Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         for role in COLUMNS:
@@ -62,6 +89,32 @@ class SurveyDesign:
                     "in the data frame first."
                 )
         check_choice("lonely_psu", self.lonely_psu, LONELY)
+        if self.replicate_weights is None:
+            if any(option is not None for option in (self.replicate_method, self.rho, self.scale)):
+                raise AtrlError("replicate_method, rho and scale need replicate_weights=.")
+            return
+        if self.strata or self.psu or self.fpc or self.weights is None:
+            raise AtrlError(
+                "Replicate weights need weights=, and stand in for strata, psu and fpc. Leave "
+                "those three out."
+            )
+        checked = checked_replicates(
+            self.replicate_weights, self.replicate_method, self.rho, self.scale
+        )
+        for name, value in zip(
+            ("replicate_weights", "replicate_method", "scale"), checked, strict=True
+        ):
+            object.__setattr__(self, name, value)
+
+
+def design_columns(design: SurveyDesign | None) -> list[str]:
+    """List the columns that a design names."""
+    if design is None:
+        return []
+    return [
+        *filter(None, (getattr(design, role) for role in COLUMNS)),
+        *(design.replicate_weights or ()),
+    ]
 
 
 def describe(design: SurveyDesign | None) -> str | None:
@@ -69,6 +122,9 @@ def describe(design: SurveyDesign | None) -> str | None:
     if design is None:
         return None
     parts = [f"{role}={getattr(design, role)}" for role in COLUMNS if getattr(design, role)]
+    if design.replicate_weights:
+        parts.append(f"{len(design.replicate_weights)} {design.replicate_method} replicates")
+        parts += [f"rho={design.rho:g}"] if design.rho else []
     if design.lonely_psu != "fail":
         parts.append(f"lonely_psu={design.lonely_psu}")
     return ", ".join(parts) or "simple random sample"
@@ -199,6 +255,14 @@ class DesignColumns:
             weights /= weights.sum()
         if self.design is None:
             return Sampling(weights)
+        design = self.design
+        if design.replicate_weights:
+            assert self.weights is not None and design.replicate_method is not None
+            matrix = read_replicates(self.frame, design.replicate_weights, self.weights, used)
+            scales = replicate_scales(
+                len(matrix), design.replicate_method, design.rho, design.scale
+            )
+            return ReplicateSampling(weights, published=SurveyReplicates(matrix, scales))
         strata, names = self.labels("strata")
         psu = self.labels("psu")[0] if self.design.psu else np.arange(len(strata))
         present = np.bincount(strata[used], minlength=len(names)) > 0
@@ -209,5 +273,26 @@ class DesignColumns:
         lonely = self.design.lonely_psu
         kept = [name for name, keep in zip(names, present, strict=True) if keep]
         members = np.bincount(strata[rows], minlength=len(names))[present]
-        check_strata(sizes, kept, lonely, self.frame.label, members)
-        return Sampling(weights, SamplingUnits(unit[used[rows]], sizes, lonely))
+        fractions: Array | float = 0.0
+        if design.fpc is not None:
+            fractions = self._fractions((np.cumsum(present) - 1)[strata[rows]], rows, sizes)
+        # A stratum that was taken whole has no variance, so it may have one PSU.
+        whole = (fractions == 1) & (sizes == 1) & (sizes > 1).any()
+        check_strata(sizes + whole, kept, lonely, self.frame.label, members)
+        return Sampling(weights, SamplingUnits(unit[used[rows]], sizes, lonely, fractions))
+
+    def _fractions(self, stratum: Array, rows: Array, sizes: Array) -> Array:
+        """Give the fraction of each stratum's PSUs that was sampled."""
+        fix = "Give the number of PSUs in each row's stratum of the population."
+        values = self._numbers("fpc", lambda v: (v > 0) | ~rows, "missing or not positive", fix)[
+            rows
+        ]
+        each = np.zeros(len(sizes))
+        each[stratum] = values
+        if varying := int((~np.isclose(values, each[stratum])).sum()):
+            raise self._error("fpc", varying, "unlike the rest of its stratum", fix)
+        fractions = each if (each <= 1).all() else sizes / each
+        if (fractions > 1).any():
+            count = int((fractions > 1)[stratum].sum())
+            raise self._error("fpc", count, "below the number of PSUs sampled", fix)
+        return fractions

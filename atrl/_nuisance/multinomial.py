@@ -5,6 +5,8 @@ import numpy as np
 from atrl._core.arrays import Array, chunks, gram, pairs
 from atrl._core.newton import find_root
 
+FEW_LEVELS = 5  # with more, one large product is quicker than one for each pair of levels
+
 
 def indicators(codes: Array, size: int) -> Array:
     """Code every level but the first as a 0/1 column."""
@@ -38,6 +40,14 @@ def multinomial_equation(
         p = probabilities(linear_predictors(params, h))[:, 1:]
         residuals = (indicators(codes[part], free + 1) - p) * a[:, None]
         value += (residuals.reshape(count * free, -1) @ h.T).reshape(params.shape)
+        if differentiate and free > FEW_LEVELS:
+            for own, chances, row in zip(information, p, a, strict=True):
+                scaled = (chances[:, None] * h * np.sqrt(np.abs(row))).reshape(free * k, -1)
+                own -= ((scaled if row.min() >= 0 else scaled * np.sign(row)) @ scaled.T).reshape(
+                    own.shape
+                )
+                own[np.arange(free), :, np.arange(free)] += gram(h, chances * row)
+            continue
         for i, j in zip(*pairs(free if differentiate else 0), strict=True):
             information[:, i, :, j] += gram(h, a * p[:, i] * (float(i == j) - p[:, j]))
             information[:, j, :, i] = information[:, i, :, j]

@@ -1,7 +1,6 @@
 """Judge the columns that both frames have and the model does not use."""
 
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,7 +10,7 @@ import pandas as pd
 from atrl._core.arrays import Array
 from atrl._core.progress import tick
 from atrl._core.whitening import Coordinates
-from atrl._errors import AtrlError, AtrlWarning
+from atrl._errors import AtrlError, held_warnings
 from atrl._formula.designs import INTERCEPT
 from atrl._formula.factors import Factor
 from atrl._frames.labels import Name
@@ -24,6 +23,7 @@ from atrl._prepare.samples import EncodedSamples
 MAX_LEVELS = 30
 MAX_OUTSIDE = 0.1  # of the target beyond the source's range or levels
 MAX_GAPS = 0.5  # of either sample
+UNCLEAN = "not clean numbers or labels, alike in both samples"
 NO_OVERLAP = "the samples do not overlap in it"
 _ID = re.compile(
     r"(?i:(^|[\W_])(id|ids|eid|seqn|subject|rownames|index|unnamed: \d+)$)|[a-z]I[Dd]$"
@@ -132,13 +132,14 @@ class Screen:
         """Measure one column."""
         encoded = self.encoded
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("error", AtrlWarning)
+            with held_warnings() as doubts:
                 variable, gaps = _read(encoded, name)
         except _UnsuitableError as error:
             return Candidate(name, str(error))
-        except (AtrlError, AtrlWarning):
-            return Candidate(name, "not clean numbers or labels, alike in both samples")
+        except AtrlError:
+            return Candidate(name, UNCLEAN)
+        if doubts:
+            return Candidate(name, UNCLEAN)
         if variable.levels is None:
             columns = variable.values[None]
         else:

@@ -16,7 +16,13 @@ from atrl._formula.formulas import Formulas
 from atrl._frames.counts import RowCounts
 from atrl._frames.frames import Frame, Missing, complete_rows, take
 from atrl._frames.labels import Name, check_spellings, name_levels
-from atrl._frames.survey import COLUMNS, DesignColumns, SurveyDesign, check_df, describe
+from atrl._frames.survey import (
+    DesignColumns,
+    SurveyDesign,
+    check_df,
+    describe,
+    design_columns,
+)
 from atrl._frames.variables import Variable, pool
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.samples import EncodedSample, EncodedSamples, learn
@@ -114,8 +120,7 @@ class SampleFrame:
             design=describe(self.design.design),
         )
         at = slice(start, start + counts.used)
-        design = self.design.design
-        columns = tuple(getattr(design, role) for role in COLUMNS) if design else ()
+        columns = tuple(design_columns(self.design.design))
         return EncodedSample(self.name, at, sampling, counts, self.frame, used, columns)
 
 

@@ -1,5 +1,7 @@
 """Where the target lies beyond the source."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from atrl._core.arrays import Array
@@ -8,9 +10,10 @@ from atrl._frames.labels import Name
 from atrl._prepare.model import PreparedModel
 from atrl._prepare.samples import EncodedSamples
 
+_UNITS = "Check first that both samples use the same units and coding."
 _WAYS_FORWARD = (
-    "Restrict the target to people like the source's; or leave that out of density_ratio=, "
-    "or use IMP, both of which extrapolate."
+    f"{_UNITS} If they do, restrict the target to people like the source's; or leave that out of "
+    "density_ratio=, or use IMP, both of which extrapolate."
 )
 
 
@@ -42,6 +45,19 @@ def _out_of_reach(names: list[str], source: Array, target_means: Array) -> list[
     return [name for name, out in zip(names, beyond, strict=True) if out]
 
 
+def _narrow_ranges(encoded: EncodedSamples) -> Iterator[str]:
+    """Find where the target fills a sliver of the source's range, as years do of days."""
+    for name in encoded.formulas.required_variables():
+        variable = encoded.data[name]
+        if variable.levels is None and name not in encoded.formulas.unmeasured:
+            ours, theirs = (
+                variable.values[s.at][:: max(s.counts.used // 2000, 1)] for s in encoded.samples
+            )
+            inside = ((ours >= theirs.min()) & (ours <= theirs.max())).mean()
+            if inside < 0.02 and len(theirs) >= 20:
+                yield f"under 2% of the source lies within the target's range of {name!r}"
+
+
 def extrapolation(prepared: PreparedModel) -> str | None:
     """Describe a substantial extrapolation, if there is one."""
     encoded = prepared.encoded
@@ -52,7 +68,7 @@ def extrapolation(prepared: PreparedModel) -> str | None:
             f"{share:.0%} of the target lies outside the source's range of {name!r}"
             for name, share in outside_range(encoded)[0].items()
             if share > usual
-        ]
+        ] or list(_narrow_ranges(encoded))
     else:
         columns = [encoded.outcome_column, *prepared.shared_columns]
         matrix = encoded.matrix(columns)
@@ -62,8 +78,8 @@ def extrapolation(prepared: PreparedModel) -> str | None:
     if not found:
         return None
     return (
-        f"The fit extrapolates: {'; '.join(found)}. There the answer rests on the form of "
-        "the nuisance models, which no data can check."
+        f"The fit extrapolates: {'; '.join(found)}. {_UNITS} If they do, the answer there "
+        "rests on the form of the nuisance models, which no data can check."
     )
 
 

@@ -1,5 +1,6 @@
 """The tables and the four plots of the diagnostics. They are given aggregates, never rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
 
@@ -53,6 +54,7 @@ class Findings:
     balance: pd.DataFrame
     tests: pd.DataFrame
     variance: pd.DataFrame
+    support: pd.DataFrame
     residuals: dict[str, pd.DataFrame]
     cross_fitted: bool
 
@@ -79,6 +81,18 @@ def _facts(found: Findings) -> Facts:
         where = [f"{name} {share:.1%}" for name, share in shares.iloc[:-1].items() if share >= 5e-4]
         outside = f"{shares.iloc[-1]:.1%} of the target" + f" ({', '.join(where)})" * bool(where)
     return Facts(left, right, [("Outside source's range", outside)])
+
+
+def _support_table(support: pd.DataFrame) -> Table:
+    counts = support.drop(columns="fragile").dropna(axis=1, how="all")
+    order = np.lexsort([counts.min(axis=1), ~support["fragile"]])[: SHOWN // 2]
+    table = counts.iloc[order].rename(columns={"effective_size": "effective size"})
+    formats: dict[str, Callable[[float], str]] = dict.fromkeys(table, fixed(",.0f"))
+    if support["fragile"].any():
+        table["fragile"] = support["fragile"].iloc[order]
+        formats["fragile"] = lambda fragile: "yes" if fragile else ""
+    title = f"People that a coefficient rests on: the fewest {len(table)} of {len(support)}"
+    return Table.of(table, title, formats)
 
 
 def _auxiliary_tables(used: pd.DataFrame, unused: pd.DataFrame | None) -> list[Table]:
@@ -131,6 +145,7 @@ def summary(found: Findings, auxiliary: pd.DataFrame, unused: pd.DataFrame | Non
         "These checks cannot show that invariance holds. See sensitivity(), backtest() "
         "and validate().",
     ]
+    blocks.append(_support_table(found.support))
     blocks += _auxiliary_tables(auxiliary, unused)
     if flagged := [
         *dict.fromkeys(term for (term, _), flag in auxiliary["flagged"].items() if flag)

@@ -4,14 +4,18 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from atrl._core.arrays import Array
 from atrl._core.rows import Sample
+from atrl._core.separation import blame, runaway_direction
 from atrl._equations.terms import Nuisances
 from atrl._errors import AtrlError, EstimationError, listing
-from atrl._nuisance.imputer import ImputerFit, fit_imputer
+from atrl._nuisance.imputer import ImputerFit, fit_imputer, given
 from atrl._nuisance.learned import FoldSplit
+from atrl._nuisance.multinomial import multinomial_equation
 from atrl._prepare.choices import ImputationModel, NuisanceFit, needs_rows
 from atrl._prepare.imputed import ImputedVariables
 from atrl._prepare.model import PreparedModel
+from atrl._prepare.nuisance_designs import NuisanceDesign
 from atrl._specs.base import ImputerSpec
 
 
@@ -73,15 +77,39 @@ def try_imputer(imputed: ImputedVariables, sample: Sample) -> ImputerFit:
         return fit_imputer(sample.rows, sizes, sample.weights[None])
 
 
-def fitted_imputer(imputed: ImputedVariables, sample: Sample, where: str) -> ImputerFit:
+def _runaway(sample: Sample, sizes: list[int], stage: int, design: NuisanceDesign | None) -> str:
+    """Name the predictors that separate a stage's levels."""
+    if design is None:
+        return ""
+    rows = sample.rows
+    h = given(rows, rows.codes[:stage], sizes)
+    shape = 1, sizes[stage] - 1, len(h)
+
+    def equation(params: Array, differentiate: bool) -> tuple[Array, Array]:
+        return multinomial_equation(
+            params.reshape(shape), h, rows.codes[stage], sample.weights[None], True
+        )
+
+    step = runaway_direction(equation, np.zeros(np.prod(shape)))
+    if step is None:
+        return ""
+    moves = design.original(step.reshape(shape)[0, :, : len(design.names)].T)
+    return blame(
+        design.names, np.abs(moves).max(axis=1), np.linalg.norm(design.loadings[1:], axis=0)
+    )
+
+
+def fitted_imputer(
+    imputed: ImputedVariables, sample: Sample, where: str, design: NuisanceDesign | None = None
+) -> ImputerFit:
     """Do the same, refusing a model that has no maximum likelihood fit."""
     imputer = try_imputer(imputed, sample)
-    for stage, params in zip(imputed.stages, imputer.stages, strict=True):
+    for index, (stage, params) in enumerate(zip(imputed.stages, imputer.stages, strict=True)):
         if not np.isfinite(params).all():
             raise EstimationError(
                 f"The imputation model for {stage.label!r} does not converge in {where}: its "
                 "predictors separate a level from the rest. Merge rare levels, or use fewer "
-                "terms in imputation=."
+                f"terms in imputation=.{_runaway(sample, list(imputer.sizes), index, design)}"
             )
     if not imputer.converged:
         names = listing(quantity.label for quantity in imputed.continuous)
@@ -122,7 +150,9 @@ class Parametric(ImputationModel):
     def fit(self, prepared: PreparedModel, folds: FoldSplit | None) -> NuisanceFit:
         """Fit by maximum likelihood."""
         where = f"the {prepared.encoded.source.label}"
-        imputer = fitted_imputer(prepared.imputed, prepared.source, where)
+        imputer = fitted_imputer(
+            prepared.imputed, prepared.source, where, prepared.designs["imputation"]
+        )
         return NuisanceFit(Nuisances(law=imputer, imputer=imputer))
 
     def describe(self, prepared: PreparedModel) -> dict[str, str]:

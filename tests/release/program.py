@@ -89,20 +89,22 @@ add_fit(
     "levels", formula="bmi ~ race + age", unmeasured="race", imputation=atrl.CategoricalImputer()
 )
 add_fit("mixed", formula="bmi ~ smoker + hdl + hba1c + age", unmeasured=["smoker", "hdl", "hba1c"])
-add_fit("learned imputer", {"rng": 2}, imputation=atrl.LearnedImputer(LinearRegression()))
+add_fit(
+    "learned imputer", {"rng": 2}, imputation=atrl.LearnedImputer(LinearRegression(), anchor=False)
+)
 add_fit(
     "learned variance",
     {"rng": 2, "n_folds": 3, "n_repeats": 2},
-    imputation=atrl.LearnedImputer(LinearRegression(), variance=LinearRegression()),
+    imputation=atrl.LearnedImputer(LinearRegression(), variance=LinearRegression(), anchor=False),
 )
 EXACT = LogisticRegression(C=1e8, solver="newton-cholesky", tol=1e-10)
-add_fit("learned ratio", {"rng": 2}, density_ratio=atrl.LearnedRatio(EXACT, clip=2))
+add_fit("learned ratio", {"rng": 2}, density_ratio=atrl.LearnedRatio(EXACT, clip=2, anchor=False))
 add_fit(
     "learned levels",
     {"rng": 2},
     formula="bmi ~ smoker + age",
     unmeasured="smoker",
-    imputation=atrl.LearnedImputer(EXACT),
+    imputation=atrl.LearnedImputer(EXACT, anchor=False),
 )
 
 

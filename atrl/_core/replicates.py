@@ -1,0 +1,108 @@
+"""Replicate weights: those that a survey publishes, and the jackknife's."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from atrl._core.arrays import Array
+from atrl._core.sampling import Sampling, SamplingUnits, stratum_rules
+from atrl._errors import AtrlError
+
+MAX_UNITS = 1000  # that the jackknife deletes one by one
+GROUPS = 250  # that it makes of more
+
+
+@dataclass(frozen=True)
+class SurveyReplicates:
+    """A survey's own replicates."""
+
+    matrix: Array  # (R, n), each row summing to one
+    scales: Array
+
+    def weights(self, at: slice) -> Array:
+        """Give some replicates' weights."""
+        return self.matrix[at]
+
+    def centre(self, replicates: Array, estimate: Array) -> Array:
+        """Give their mean, as R's survey package does by default."""
+        return replicates.mean(axis=0)
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReplicateSampling(Sampling):
+    """A survey that gives replicate weights in place of strata and PSUs."""
+
+    published: SurveyReplicates
+
+    @cached_property
+    def df(self) -> int:  # type: ignore[override]
+        """The rank of the replicate weights, less one."""
+        matrix = self.published.matrix
+        values = np.linalg.eigvalsh(matrix @ matrix.T)
+        return min(int((values > 1e-11 * values[-1]).sum()), self.size) - 1
+
+    @property
+    def own_replicates(self) -> SurveyReplicates:
+        """The replicate weights."""
+        return self.published
+
+    def total_covariance(self, shares: Array) -> Array:
+        """Estimate the covariance of a total of linearised values."""
+        totals = (shares / self.weights) @ self.published.matrix.T
+        totals -= totals.mean(axis=1, keepdims=True)
+        return (totals * self.published.scales) @ totals.T
+
+    def replicates(self, rng: np.random.Generator, count: int) -> Array:
+        """Refuse to resample."""
+        raise AtrlError(
+            "A survey with replicate weights has no PSUs to resample. Leave cov_type out, and "
+            "its own replicates are used."
+        )
+
+
+def _grouped(units: SamplingUnits) -> SamplingUnits:
+    """Join the PSUs of each stratum at random, but always alike, into about `GROUPS` in all."""
+    sizes = units.sizes
+    wanted = np.minimum(sizes, np.maximum(2, np.round(GROUPS * sizes / sizes.sum()))).astype(int)
+    stratum = units.stratum
+    order = np.lexsort([np.random.default_rng(0).random(len(stratum)), stratum])
+    group = np.empty(len(stratum), dtype=int)
+    group[order] = (np.cumsum(wanted) - wanted)[stratum] + np.arange(len(stratum)) % wanted[stratum]
+    return SamplingUnits(group[units.of_row], wanted, units.lonely, units.fractions)
+
+
+@dataclass(frozen=True)
+class Jackknife:
+    """Each replicate leaves out one unit, and scales up the rest of its stratum."""
+
+    full: Array
+    units: SamplingUnits
+
+    @classmethod
+    def of(cls, sampling: Sampling) -> "Jackknife":
+        """Take PSUs or rows as the units or, if there are many, groups of them."""
+        n = sampling.size
+        units = sampling.units or SamplingUnits(np.arange(n), np.array([n]))
+        return cls(sampling.weights, units if units.sizes.sum() <= MAX_UNITS else _grouped(units))
+
+    @property
+    def scales(self) -> Array:
+        """(m - 1) / m for a stratum of m units, unless a rule for lonely PSUs says otherwise."""
+        sizes = self.units.sizes
+        factor = stratum_rules(sizes, self.units.lonely)[0] * (1 - self.units.fractions)
+        return (factor * np.where(sizes > 1, (sizes - 1) / sizes, 1) ** 2)[self.units.stratum]
+
+    def weights(self, at: slice) -> Array:
+        """Give some replicates' weights."""
+        units = self.units
+        stratum = units.stratum
+        deleted = np.arange(at.start, at.stop)[:, None]
+        m = units.sizes[stratum[deleted]]
+        factors = np.where(stratum[deleted] == stratum[units.of_row], m / np.maximum(m - 1, 1), 1)
+        weights = self.full * factors * (units.of_row != deleted)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def centre(self, replicates: Array, estimate: Array) -> Array:
+        """Give the full estimate, which errs towards wider intervals."""
+        return estimate
