@@ -1,7 +1,7 @@
 """The three estimators. They differ only in which terms of one equation they use."""
 
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, ClassVar, Literal, Self
+from typing import TYPE_CHECKING, ClassVar, Literal, NoReturn, Self
 
 import patsy
 from numpy.typing import ArrayLike
@@ -13,8 +13,11 @@ from atrl._fitting.analysis import Analysis, OneSource
 from atrl._fitting.options import FitOptions, HeterogeneityOption
 from atrl._fitting.plan import SourceDesign, plan
 from atrl._formula.parsing import caller_namespace
-from atrl._frames.frames import MISSING, DataFrame, Missing
+from atrl._formula.special_terms import offset_arguments
+from atrl._frames.containers import DataFrame
+from atrl._frames.frames import MISSING, Missing
 from atrl._frames.survey import SurveyDesign
+from atrl._habits import check_cov_type, refuse_keywords
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.choices import Estimator
 from atrl._prepare.encode import SampleFrame, encode
@@ -22,6 +25,7 @@ from atrl._prepare.inputs import FormulaRequest
 from atrl._prepare.matrices import from_matrices
 from atrl._prepare.model import PreparedModel, prepare
 from atrl._prepare.subsample import Subsample
+from atrl._prepare.subset import Subset
 from atrl._specs import choose
 from atrl._specs.base import ImputerSpec, RatioSpec
 from atrl._target_summary import TargetSummary
@@ -64,7 +68,9 @@ def _target(target: object, design: SurveyDesign | None) -> SampleFrame | Target
     return target._moments
 
 
-class _Model:
+class Model:
+    """What the three estimators share."""
+
     _estimator: ClassVar[Estimator]
     _analysis: Analysis
     _from_matrices = False
@@ -108,17 +114,23 @@ class _Model:
         subsample: Subsample | None = None,
         unmeasured: str | list[str] | None = None,
         family: object = None,
+        offset: str | None = None,
+        exposure: str | None = None,
+        subset: Subset = None,
         source_design: SourceDesign = None,
         target_design: SurveyDesign | None = None,
         missing: Missing = "drop",
         eval_env: int | patsy.EvalEnvironment = 0,
+        **unknown: NoReturn,
     ) -> Self:
         """Make a model from a formula and two samples.
 
         Parameters
         ----------
         formula : str
-            The regression wanted in the target, as for ``smf.ols``.
+            The regression wanted in the target, as for ``smf.ols``. An outcome written as
+            ``Surv(time, event)`` or ``Surv(entry, exit, event)`` makes it a Cox model, which
+            may have ``strata(column)``. Any model may have ``offset(term)``.
         source : DataFrame, dict of DataFrames, or None
             The sample that has every variable; pandas or polars. A dict holds several such
             samples by name. It may be None if there is a `subsample`.
@@ -144,6 +156,12 @@ class _Model:
         family : statsmodels family, optional
             ``Gaussian()``, the default, ``Binomial()`` or ``Poisson()``, each with its
             canonical link.
+        offset, exposure : str, optional
+            A column to add to the linear predictor, or one whose log is added, such as
+            person-years.
+        subset : str or array_like of bool, optional
+            The rows to analyse. An expression such as ``"age >= 40"`` applies to every sample,
+            and a mask to the target. Under a survey design it is a domain.
         source_design, target_design : SurveyDesign, optional
             Weights, strata, PSUs and a domain. Several sources take one design, or a dict.
         missing : {"drop", "raise"}
@@ -166,8 +184,18 @@ class _Model:
         """
         check_choice("missing", missing, MISSING)
         choices = choose(cls._estimator, family, density_ratio, imputation)
-        caller = caller_namespace(eval_env)
-        request = FormulaRequest(choices, formula, unmeasured, missing, caller, auxiliary)
+        refuse_keywords("from_formula", unknown)
+        request = FormulaRequest(
+            choices,
+            formula,
+            unmeasured,
+            missing,
+            caller_namespace(eval_env),
+            auxiliary,
+            offset_arguments(offset, exposure),
+            family is not None,
+            subset,
+        )
         model = cls.__new__(cls)
         model._target_design = target_design
         with working("Preparing", None):
@@ -187,7 +215,7 @@ class _Model:
     @property
     def endog_names(self) -> str:
         """The outcome's name."""
-        return self._prepared.formulas.outcome
+        return self._prepared.formulas.outcome_label
 
     @property
     def exog_names(self) -> list[str]:
@@ -207,14 +235,17 @@ class _Model:
         n_folds: int = 5,
         n_repeats: int = 1,
         heterogeneity: HeterogeneityOption = "random",
+        **unknown: NoReturn,
     ) -> "Results":
         """Fit the model.
 
         Parameters
         ----------
-        cov_type : {"sandwich", "bootstrap"}
-            Both allow for the estimation of the nuisance models. The bootstrap resamples
-            each sample separately, by Rao and Wu's method if it has a design.
+        cov_type : {"sandwich", "jackknife", "bootstrap"}
+            All allow for the estimation of the nuisance models. The sandwich uses a survey's
+            replicate weights where it has them. The jackknife is truer in small samples; it
+            leaves out PSUs or rows one at a time or, beyond 1,000, in about 250 groups. The
+            bootstrap resamples each sample separately, by Rao and Wu's method if it has a design.
         n_boot : int
             The number of bootstrap replicates.
         rng : int or numpy.random.Generator, optional
@@ -253,6 +284,8 @@ class _Model:
         """
         from atrl._results.results import Results  # brings in statsmodels, which is slow to import
 
+        check_cov_type(cov_type)
+        refuse_keywords("fit", unknown)
         options = FitOptions(
             cov_type=cov_type,
             n_boot=n_boot,
@@ -271,7 +304,7 @@ class _Model:
         return f"<atrl.{self._estimator} model: {self.formula}>"
 
 
-class IW(_Model):
+class IW(Model):
     """Importance weighting: the source's regression, weighted to resemble the target.
 
     Solves ``mean_source[w phi] = 0``. Consistent if the density ratio ``w`` is right.
@@ -280,7 +313,7 @@ class IW(_Model):
     _estimator = "IW"
 
 
-class IMP(_Model):
+class IMP(Model):
     """Imputation: the target's regression, averaged over the unmeasured covariates.
 
     Solves ``mean_target[psi] = 0``, where ``psi = E[phi | y, z]``. Consistent if the
@@ -290,7 +323,7 @@ class IMP(_Model):
     _estimator = "IMP"
 
 
-class DR(_Model):
+class DR(Model):
     """The doubly robust estimator: imputation, corrected by the weighted source.
 
     Solves ``mean_source[w (phi - psi)] + mean_target[psi] = 0``. Consistent if either the

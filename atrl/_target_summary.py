@@ -15,7 +15,8 @@ from atrl._formula.auxiliary import read_auxiliary
 from atrl._formula.formulas import Formulas
 from atrl._formula.parsing import caller_namespace
 from atrl._formula.unmeasured import check_unmeasured, named_unmeasured
-from atrl._frames.frames import MISSING, DataFrame, Frame, Missing, is_frame, package_of
+from atrl._frames.containers import DataFrame, is_frame, package_of
+from atrl._frames.frames import MISSING, Frame, Missing
 from atrl._frames.survey import SurveyDesign
 from atrl._moments.agreement import check_portable
 from atrl._moments.summarise import Summariser

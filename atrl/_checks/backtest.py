@@ -35,7 +35,7 @@ def _groups(
     encoded: EncodedSamples, by: Sequence[Name], notes: list[str]
 ) -> Iterator[tuple[Name, str, Array]]:
     for name in by:
-        variable = encoded.source.variable(name, "named in by=")
+        variable = encoded.source.frame.grouping(name, "named in by=", encoded.source.used)
         codes, levels = variable.categories()
         if not 2 <= len(levels) <= MAX_NAMED_LEVELS:
             raise DataError(
@@ -251,7 +251,7 @@ class Backtest(Reportable):
         ax : matplotlib Axes, optional
             Draw the first of the coefficients here. By default each gets a panel.
         terms : str or list of str, optional
-            The coefficients. By default all but the intercept, the borrowed ones first.
+            The coefficients. By default the borrowed ones and then the others, up to six.
 
         Returns
         -------

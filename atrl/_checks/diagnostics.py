@@ -9,6 +9,7 @@ import pandas as pd
 
 from atrl._checks import auxiliary
 from atrl._checks.columns import CheckColumns
+from atrl._checks.proportional import proportional_hazards
 from atrl._checks.specification import specification_tests
 from atrl._core.arrays import Array, effective_size
 from atrl._core.progress import tick, working
@@ -138,6 +139,7 @@ def findings(fit: FittedModel) -> Findings:
             tests=specification_tests(fit, columns, min(s.counts.df for s in encoded.samples)),
             variance=_variance(fit),
             support=support_table(fit),
+            proportional_hazards=proportional_hazards(fit),
             residuals={name: _binned(fitted, e, weights) for name, fitted, e in _residuals(fit)},
             cross_fitted=fit.prepared.choices.cross_fitted,
         )
@@ -181,6 +183,9 @@ class Diagnostics(Reportable):
         By coefficient and sample, about how many people it rests on: by ``leverage``, in the
         smallest ``level`` that it compares, by ``events`` of the rarer outcome, and by the
         sample's ``effective_size``. ``fragile`` marks those that are warned of.
+    proportional_hazards : DataFrame or None
+        For a Cox model: by term, and for all terms, the score test that the coefficients do not
+        drift with the rank of the event time.
     candidates : DataFrame
         For each unused column that both frames have: the ``partial_r2`` with which it predicts
         the borrowed variables, the standardised ``difference`` between the samples, the
@@ -201,6 +206,11 @@ class Diagnostics(Reportable):
     support: pd.DataFrame
     _findings: Findings
     _fit: FittedModel
+
+    @property
+    def proportional_hazards(self) -> pd.DataFrame | None:
+        """For a Cox model, the tests that its terms' effects are constant over time."""
+        return self._findings.proportional_hazards
 
     @cached_property
     def candidates(self) -> pd.DataFrame:

@@ -27,7 +27,7 @@ from atrl._moments.agreement import check_portable
 from atrl._post.hypotheses import critical_value, degrees
 from atrl._prepare.model import PreparedModel
 from atrl._report import sensitivity as report
-from atrl._report.plots import Axes, Figure, choose_terms
+from atrl._report.plots import MAX_PANELS, Axes, Figure, choose_terms
 from atrl._report.sensitivity import Departure
 from atrl._report.tables import Reportable, Summary
 from atrl._specs.imputers import fitted_imputer
@@ -292,14 +292,15 @@ class Sensitivity(Reportable):
         terms: str | Sequence[str] | None = None,
         alpha: float = 0.05,
     ) -> Figure:
-        """Draw estimates and their intervals against delta.
+        """Draw estimates and their intervals against delta, and mark each tipping point.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
             Draw every coefficient here. By default each gets a panel.
         terms : str or list of str, optional
-            The coefficients. By default all but the intercept.
+            The coefficients. By default all but the intercept or, of more than six, the
+            borrowed ones and then those that move most.
         alpha : float
             Intervals have level ``1 - alpha``.
 
@@ -308,5 +309,12 @@ class Sensitivity(Reportable):
         matplotlib Figure
         """
         names = choose_terms(terms, self._reported.names)
+        if terms is None and len(names) > MAX_PANELS:
+            moves = ((self.params.max() - self.params.min()) / self.bse.mean())[names]
+            borrowed = self._reported.borrowed_names
+            names = sorted(names, key=lambda name: (name not in borrowed, -moves[name]))[
+                :MAX_PANELS
+            ]
         intervals = {name: self.conf_int(name, alpha) for name in names}
-        return report.plot(self._refit.departure, self.params, intervals, alpha, ax)
+        tips = {name: self.tipping_point(name, alpha) for name in names}
+        return report.plot(self._refit.departure, self.params, intervals, tips, alpha, ax)

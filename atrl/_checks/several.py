@@ -12,8 +12,13 @@ from atrl._report.tables import Reportable, Summary, joined
 
 
 def _stacked(name: str) -> cached_property[pd.DataFrame | pd.Series]:
-    def tables(self: "SeveralDiagnostics") -> pd.DataFrame | pd.Series:
-        return pd.concat({key: getattr(own, name) for key, own in self.items()}, names=["source"])
+    def tables(self: "SeveralDiagnostics") -> pd.DataFrame | pd.Series | None:
+        each = {key: getattr(own, name) for key, own in self.items()}
+        return (
+            None
+            if any(table is None for table in each.values())
+            else pd.concat(each, names=["source"])
+        )
 
     tables.__doc__ = f"Each source's ``{name}``, with its name as the first level of the index."
     return cached_property(tables)
@@ -45,6 +50,7 @@ class SeveralDiagnostics(Reportable, Mapping[str, Diagnostics]):
     tests = _stacked("tests")
     variance = _stacked("variance")
     support = _stacked("support")
+    proportional_hazards = _stacked("proportional_hazards")
     candidates = _stacked("candidates")
     auxiliary = _stacked("auxiliary")
 

@@ -112,6 +112,11 @@ def _wald(difference: Array, covariance: Array, df: int) -> tuple[float, float]:
 
 def validate(fit: FittedModel, data: object, design: SurveyDesign | None) -> "Validation":
     """Compare the imputation model between the source and the validation data."""
+    if fit.prepared.formulas.hazard is not None:
+        raise DataError(
+            "validate() is not available for a Cox model. Put the measured values in the target "
+            "and fit with subsample=atrl.Subsample(...), which tests agreement with the source."
+        )
     if design is None and (known := fit.encoded.target.counts.design):
         raise DataError(
             f"The target is a survey ({known}), but its summary cannot pass that design on. "

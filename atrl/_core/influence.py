@@ -37,6 +37,14 @@ class Influence:
             return several[0]
         return sum(several[1:], several[0]) * (1 / len(several))
 
+    @classmethod
+    def stack(cls, several: Sequence["Influence"]) -> "Influence":
+        """Give those of several estimates side by side."""
+        sizes = [len(next(iter(own.shares.values()))) for own in several]
+        places = np.hsplit(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
+        placed = [place @ own for place, own in zip(places, several, strict=True)]
+        return sum(placed[1:], placed[0])
+
     def __add__(self, other: "Influence") -> "Influence":
         shares = self.shares | other.shares
         for name in self.shares.keys() & other.shares.keys():

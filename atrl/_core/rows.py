@@ -23,7 +23,7 @@ Levels = Sequence[int | Array] | Array
 class Rows:
     """One sample's columns. Each design is whitened and starts with the constant."""
 
-    outcome: Array  # y, and then whatever else the family needs of a row
+    outcome: Array  # y, any offset, and whatever else the family needs of a row
     shared: Array
     modifiers: Array
     ratio: Array  # d, the density ratio's design
@@ -44,6 +44,11 @@ class Rows:
     def y(self) -> Array:
         """The outcome."""
         return self.outcome[0]
+
+    @property
+    def offset(self) -> Array | None:
+        """What is added to the linear predictor, if anything."""
+        return self.outcome[1] if len(self.outcome) > 1 else None
 
     def __len__(self) -> int:
         return self.outcome.shape[1]

@@ -8,9 +8,11 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.newton import find_root
+from atrl._core.risk_sets import FollowUp
 from atrl._equations.blocks import spread, spread_against
 from atrl._equations.mixture import Component
 from atrl._equations.terms import EstimatingEquations, Nuisances, RowWeights, WeightedChunk
+from atrl._errors import counted
 
 
 class NormalMoments(Protocol):
@@ -80,6 +82,7 @@ class Family(ABC):
     link: ClassVar[str]
     ratio_name: ClassVar[str | None] = None  # of an exponentiated coefficient
     has_intercept: ClassVar[bool] = True
+    person_time: ClassVar[bool] = False  # whether an offset is the log of follow-up
     is_linear: ClassVar[bool] = False  # whether the score is a polynomial in the design
     outcome_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     outcome_rule: ClassVar[str] = ""  # that range in words
@@ -87,6 +90,10 @@ class Family(ABC):
     @abstractmethod
     def inverse_link(self, predictor: Array) -> Array:
         """Give the prediction at a linear predictor."""
+
+    @abstractmethod
+    def link_slope(self, predictor: Array) -> Array:
+        """Give the derivative of that prediction."""
 
     @abstractmethod
     def start(self, equations: EstimatingEquations) -> Array:
@@ -121,6 +128,30 @@ class Family(ABC):
 
         params = find_root(equation, np.tile(start, (len(weights.source), 1)))
         return params, equation(params, True)[1] if len(params) == 1 else np.empty(0)
+
+    def outcome_fault(self, y: Array) -> tuple[str, str] | None:
+        """Say what is wrong with a sample's outcome, to follow its name, and the fix."""
+        low, high = self.outcome_range
+        if bad := int(((y < low) | (y > high)).sum()):
+            fix = f"For the {self.name} family it must be {self.outcome_rule}"
+            return f"is out of range in {counted(bad, 'row')}", fix
+        if y.min() == y.max():
+            return "is constant", "There is nothing to regress: check how the sample was selected"
+        return None
+
+    def outcome_rows(self, y: Array, offset: Array | None, times: FollowUp | None) -> Array:
+        """Give what the equation needs of each row: y, and then any offset."""
+        return y[None] if offset is None else np.array([y, offset])
+
+    def name_of_ratio(self, y: Array, has_offset: bool) -> str | None:
+        """Give a better name than `ratio_name` for this outcome, if there is one."""
+        return None
+
+    def trend_in_time(
+        self, solved: SolvedEquations
+    ) -> tuple[Array, Array, list[RowFunction]] | None:
+        """Give what a test of effects that change over time needs, where there is a time."""
+        return None
 
     def doubt_outcome(self, y: Array) -> str | None:
         """Say what is suspicious of an outcome that is in range, to follow its name."""

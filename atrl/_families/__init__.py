@@ -3,11 +3,12 @@
 from atrl._equations.family import Family
 from atrl._errors import AtrlError
 from atrl._families.binomial import Binomial
+from atrl._families.cox import Cox
 from atrl._families.gaussian import Gaussian
 from atrl._families.poisson import Poisson
 
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (Gaussian(), Binomial(), Poisson())
+    family.name: family for family in (Gaussian(), Binomial(), Poisson(), Cox())
 }
 
 

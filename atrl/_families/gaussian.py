@@ -36,7 +36,8 @@ def normal_equations(walk: Iterable[WeightedChunk], span: Array) -> tuple[Array,
         second = None if second is None else second * chunk.weights
         one = None if chunk.is_correction else chunk.weights
         matrix = matrix + outer + cross_products(rows, one, first, second)
-        vector = vector + total(rows, None if one is None else one * rows.y, first * rows.y)
+        y = rows.y if rows.offset is None else rows.y - rows.offset
+        vector = vector + total(rows, None if one is None else one * y, first * y)
     return span.T @ matrix @ span, vector @ span
 
 

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.rows import Rows
 from atrl._equations.blocks import (
     MANY_PARTS,
     add_outer_products,
@@ -40,7 +41,9 @@ def _prepend(value: float, parts: Array) -> Array:
 class ScoreMoments:
     """Expectations within a component, for the design (1, u) with row coefficients."""
 
-    def __init__(self, law: Component, theta: Array, y: Array, family: "GeneralisedLinear") -> None:
+    def __init__(
+        self, law: Component, theta: Array, y: Array | float, family: "GeneralisedLinear"
+    ) -> None:
         theta = theta[:, None]
         self.curved = not family.is_linear
         self.v = _prepend(1, law.mean)
@@ -85,6 +88,42 @@ class ScoreMoments:
         return -mixed * self.G[1] - self.beta[i] * self.beta[j] * self._v2
 
 
+@dataclass(frozen=True)
+class LinkMoments:
+    """Expectations of the inverse link itself or, with `order` 1, of its slope."""
+
+    score: ScoreMoments
+    order: int = 0
+
+    def _g(self, further: int) -> Array:
+        means = self.score.G
+        return np.broadcast_to(means[self.order + further], means[0].shape)[None]
+
+    def mean(self) -> Array:
+        """E[f]."""
+        return self._g(0)
+
+    def first(self, j: int) -> Array:
+        """E[f e_j]."""
+        return self.score.beta[j] * self._g(1)
+
+    def second(self, i: int, j: int) -> Array:
+        """E[f (e_i e_j - 1[i = j])]."""
+        return self.score.beta[i] * self.score.beta[j] * self._g(2)
+
+    def gradient(self) -> Array:
+        """Give the derivative of E[f] in the coefficients of (1, u)."""
+        return self.score.v * self._g(1) + self.score.c * self._g(2)
+
+
+def offset_coefficients(rows: Rows, coefficients: Array) -> Array:
+    """Give each row's coefficients of (1, u), with any offset in the first."""
+    theta = row_coefficients(rows, coefficients)
+    if rows.offset is not None:
+        theta[0] += rows.offset
+    return theta
+
+
 @dataclass
 class Information:
     """Adds a chunk's ``E[v v' g'(v'b)]`` to (B, P, P) cross-products, component by component."""
@@ -111,6 +150,23 @@ class Information:
         self.matrix += cross_products(self.chunk.rows, first[0], first[1:], second)
 
 
+def chunk_score(
+    chunk: WeightedChunk, theta: Array, y: Array, family: "GeneralisedLinear", matrix: Array | None
+) -> Array:
+    """Give a chunk's (B, P) part of the score, and add minus its derivative to any `matrix`."""
+    information = None if matrix is None else Information(matrix, chunk)
+    score = None
+    for sign, _, law in chunk.components():
+        moments = ScoreMoments(law, theta, y, family)
+        score = accumulate(score, sign, law.average(moments.mean()))
+        if information is not None:
+            information.add(sign, law, moments)
+    if information is not None:
+        information.finish()
+    score = score * chunk.weights
+    return total(chunk.rows, score[0], score[1:])
+
+
 @dataclass(frozen=True)
 class Score(RowFunction):
     """The score at fitted coefficients."""
@@ -120,7 +176,7 @@ class Score(RowFunction):
 
     def moments(self, chunk: WeightedChunk, law: Component) -> ScoreMoments:
         """Give the expectations within one component."""
-        theta = row_coefficients(chunk.rows, self.coefficients)
+        theta = offset_coefficients(chunk.rows, self.coefficients)
         return ScoreMoments(law, theta, chunk.rows.y, self.family)
 
 
@@ -139,10 +195,15 @@ class GeneralisedLinear(Family):
         """Give the mean outcome at a linear predictor."""
         return self.link_means(predictor, 0.0)[0]
 
+    def link_slope(self, predictor: Array) -> Array:
+        """Give the derivative of that."""
+        return np.broadcast_to(self.link_means(predictor, 0.0)[1], predictor.shape)
+
     def start(self, equations: EstimatingEquations) -> Array:
         """Give the fit of an intercept alone; the constant leads the whitened design."""
         target = equations.target
-        return equations.span[0] * self.predictor(float(target.mean(target.rows.y)))
+        offset = 0 if target.rows.offset is None else target.mean(target.rows.offset)
+        return equations.span[0] * (self.predictor(float(target.mean(target.rows.y))) - offset)
 
     def equation(
         self,
@@ -157,19 +218,10 @@ class GeneralisedLinear(Family):
         value = np.zeros((len(params), len(span)))
         matrix = np.zeros((len(params), len(span), len(span)))
         for chunk in weighted_chunks(equations, nuisances, weights):
-            rows = chunk.rows
-            theta = row_coefficients(rows, params @ span.T)
-            score = None
-            information = Information(matrix, chunk)
-            for sign, _, law in chunk.components():
-                moments = ScoreMoments(law, theta, rows.y, self)
-                score = accumulate(score, sign, law.average(moments.mean()))
-                if differentiate:
-                    information.add(sign, law, moments)
-            score = score * chunk.weights
-            value += total(rows, score[0], score[1:])
-            if differentiate:
-                information.finish()
+            theta = offset_coefficients(chunk.rows, params @ span.T)
+            value += chunk_score(
+                chunk, theta, chunk.rows.y, self, matrix if differentiate else None
+            )
         return value @ span, span.T @ matrix @ span
 
     def row_terms(self, solved: SolvedEquations) -> list[RowFunction]:

@@ -12,6 +12,7 @@ class Poisson(GeneralisedLinear):
     name = "Poisson"
     link = "log"
     ratio_name = "rate ratio"
+    person_time = True
     outcome_range = (0, np.inf)
     outcome_rule = "0 or more"
 
@@ -23,6 +24,10 @@ class Poisson(GeneralisedLinear):
         """Give the lognormal's mean, as exp is its own derivative."""
         rate = np.exp(mean + variance / 2)
         return rate, rate, rate, rate
+
+    def name_of_ratio(self, y: Array, has_offset: bool) -> str | None:
+        """Call it a risk ratio for a binary outcome with no person-time."""
+        return "risk ratio" if not has_offset and ((y == 0) | (y == 1)).all() else None
 
     def doubt_outcome(self, y: Array) -> str | None:
         """Notice yes and no coded as 1 and 2, which the log link would take as counts."""

@@ -46,6 +46,24 @@ def _unmarked_gaps(encoded: EncodedSamples) -> Iterator[str]:
             )
 
 
+def _unmatched_person_time(fit: FittedModel) -> Iterator[str]:
+    """Speak up where IW matches the target's events but not the time over which they came."""
+    prepared = fit.prepared
+    special = prepared.formulas.special
+    source, target = (sample.rows.offset for sample in prepared.equations.samples.values())
+    if prepared.equations.imputed or not prepared.choices.family.person_time or special.exit:
+        return
+    if source is None or target is None or not prepared.formulas.sides["ratio"].ours:
+        return
+    ratio = (fit.source_weights @ np.exp(source)) / prepared.target.mean(np.exp(target))
+    if not 0.9 < ratio < 1.1:
+        yield (
+            f"The weighted source has the target's events but {ratio:.2f} times its "
+            f"{special.exposure!r}, so IW's baseline rate is off by about that factor. Add it to "
+            "density_ratio=, or use DR."
+        )
+
+
 def advice(fit: FittedModel) -> list[str]:
     """Give notes for the summary that do not merit a warning."""
     prepared = fit.prepared
@@ -111,6 +129,7 @@ def cautions(fit: FittedModel, bse: Array, options: FitOptions) -> Iterator[str]
         if doubt := prepared.choices.family.doubt_outcome(sample.rows.y):
             yield f"The outcome {formulas.outcome!r} {doubt}"
             break
+    yield from _unmatched_person_time(fit)
     yield from _unmarked_gaps(prepared.encoded)
     if text := extrapolation(prepared):
         yield text

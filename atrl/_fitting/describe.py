@@ -56,6 +56,19 @@ def _describe_auxiliaries(prepared: PreparedModel) -> dict[str, str]:
     return lines
 
 
+def codings(prepared: PreparedModel) -> dict[str, pd.DataFrame]:
+    """Give the columns of each term that is one categorical factor, at each of its levels."""
+    tables = {}
+    for term, (start, stop) in prepared.design.terms.items():
+        columns = prepared.design.columns[start:stop]
+        if columns and len(columns[0].atoms) == 1:
+            levels = prepared.encoded.factors[columns[0].atoms[0][0]].levels
+            if levels is not None:
+                values = {column.name: column.atoms[0][1] for column in columns}
+                tables[term] = pd.DataFrame(values, [str(level) for level in levels])
+    return tables
+
+
 def invariance(prepared: PreparedModel) -> str:
     """State the assumption of a plain transfer."""
     borrowed = [str(name) for name in prepared.formulas.unmeasured]

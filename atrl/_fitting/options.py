@@ -10,7 +10,6 @@ from atrl._core.progress import RandomState, generator, seeds
 from atrl._covariance import ESTIMATORS, CovType
 from atrl._covariance.statistic import Covariance, Resampling, Statistic
 from atrl._errors import AtrlError, check_between, check_choice, check_count, warn
-from atrl._habits import check_cov_type
 from atrl._nuisance.learned import CrossFitting
 from atrl._prepare.choices import needs_rows
 from atrl._prepare.model import PreparedModel
@@ -38,7 +37,6 @@ class FitOptions:
 
     def check(self, prepared: PreparedModel) -> None:
         """Refuse options that are bad or do not suit the model, and warn of idle ones."""
-        check_cov_type(self.cov_type)
         check_choice("cov_type", self.cov_type, ESTIMATORS)
         check_count("n_boot", self.n_boot, 2)
         check_count("n_folds", self.n_folds, 2)

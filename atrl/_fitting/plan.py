@@ -8,7 +8,7 @@ from atrl._fitting.analysis import Analysis, OneSource
 from atrl._fitting.sources import SeveralSources
 from atrl._fitting.two_phase import WithSubsample
 from atrl._formula.unmeasured import named_unmeasured
-from atrl._frames.frames import DataFrame
+from atrl._frames.containers import DataFrame
 from atrl._frames.survey import SurveyDesign
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.choices import needs_rows
@@ -44,7 +44,7 @@ def _several(
             "each source a design, or None."
         )
     sources = [
-        SampleFrame.of(frames[key], designs[key], f"source {name!r}")
+        request.restricted(SampleFrame.of(frames[key], designs[key], f"source {name!r}"))
         for key, name in zip(frames, names, strict=True)
     ]
     return SeveralSources.of(from_formula(request, sources, target), names)
@@ -76,6 +76,10 @@ def plan(
     subsample: Subsample | None,
 ) -> Analysis:
     """Encode the samples, and prepare each transfer that the analysis needs."""
+    if isinstance(target, SampleFrame):
+        target = request.restricted(target)
+    elif request.subset is not None:
+        raise needs_rows("subset=", "Summarise only those rows, or make them the design's domain")
     if isinstance(source, Mapping):
         if subsample is not None:
             raise AtrlError("A Subsample takes one source at most. Pass one frame, or None.")
@@ -90,7 +94,9 @@ def plan(
             "The source must be a DataFrame. If the target itself measured the covariate on "
             "some rows, pass subsample=atrl.Subsample(...) with source=None."
         )
-    sources = [] if source is None else [SampleFrame.of(source, design, "source")]
+    sources = (
+        [] if source is None else [request.restricted(SampleFrame.of(source, design, "source"))]
+    )
     if subsample is not None:
         return _two_phase(request, sources, target, subsample)
     transfers = from_formula(request, sources, target)

@@ -93,8 +93,12 @@ def _since_version_2(fields: Fields, first: "ReportedFit") -> "ReportedFit":
     fields.check("borrowed_names", borrowed and set(borrowed) <= set(first.names))
     components = _table(fields, "components")
     fields.check("components", components is None or components.shape in ((p, 2), (p, 4)))
+    part = fields.part("codings")
+    codings = {term: table for term in part.content if (table := _table(part, term)) is not None}
+    fields.check("codings", all(set(table) <= set(first.names) for table in codings.values()))
     return replace(
         first,
+        codings=codings,
         assumption=fields.get("assumption", str),
         auxiliary=fields.items("auxiliary", str),
         borrowed_names=borrowed,
@@ -175,6 +179,7 @@ class ReportedFit:
     pooling: Pooling | None = None
     components: pd.DataFrame | None = None  # the estimates that were combined, with their errors
     agreement: Array | None = None  # their test's statistic and p-value, and the share borrowed
+    codings: dict[str, pd.DataFrame] = field(default_factory=dict)  # a term's columns, by level
     facts: dict[str, str] = field(default_factory=dict)  # short ones, such as counts of events
     ratio_name: str | None = None  # where the family's own name for a ratio is not the best
 
@@ -210,6 +215,7 @@ class ReportedFit:
             "fingerprints": self.fingerprints and self.fingerprints._asdict(),
             "pooling": self.pooling and {"kind": self.pooling.kind} | self.pooling.content(),
             "agreement": None if self.agreement is None else self.agreement.tolist(),
+            "codings": {term: _table_content(table) for term, table in self.codings.items()},
             "components": _table_content(self.components),
             "target": asdict(self.target),
             "ratio_params": _table_content(self.ratio_params),

@@ -15,6 +15,7 @@ from atrl._fitting.auxiliaries import with_automatic_auxiliaries
 from atrl._fitting.cautions import advice, cautions
 from atrl._fitting.describe import (
     auxiliary_names,
+    codings,
     describe_models,
     imputation_params,
     invariance,
@@ -24,6 +25,7 @@ from atrl._fitting.estimate import FittedModel, estimate
 from atrl._fitting.fingerprints import fingerprints
 from atrl._fitting.options import FitOptions
 from atrl._fitting.reported import ReportedFit
+from atrl._prepare.follow_up import follow_up_facts
 from atrl._prepare.model import PreparedModel
 
 T = TypeVar("T")
@@ -71,6 +73,7 @@ def report(fit: FittedModel, covariance: Covariance, options: FitOptions) -> Tra
     check_covariance(covariance.matrix)
     prepared = fit.prepared
     encoded = fit.encoded
+    family = prepared.choices.family
     names = prepared.design.names
     spread = fit.coefficients.spread
     root = fit.named_root(covariance.matrix + spread)
@@ -86,9 +89,9 @@ def report(fit: FittedModel, covariance: Covariance, options: FitOptions) -> Tra
     by_default = any(c.design for c in counts) or options.df_resid is not None
     reported = ReportedFit(
         estimator=prepared.choices.estimator,
-        family=prepared.choices.family,
+        family=family,
         formula=encoded.formulas.text,
-        outcome=encoded.formulas.outcome,
+        outcome=encoded.formulas.outcome_label,
         borrowed=[str(name) for name in encoded.formulas.unmeasured],
         names=names,
         terms=prepared.design.terms,
@@ -111,6 +114,11 @@ def report(fit: FittedModel, covariance: Covariance, options: FitOptions) -> Tra
         auxiliary=auxiliary_names(encoded),
         borrowed_names=prepared.borrowed,
         parts=parts,
+        codings=codings(prepared),
+        facts=follow_up_facts(encoded),
+        ratio_name=family.name_of_ratio(
+            prepared.target.rows.y, bool(encoded.formulas.special.offsets)
+        ),
         fingerprints=fingerprints(prepared),
     )
     return Transfer(reported, fit, doubts)

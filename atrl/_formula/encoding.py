@@ -11,7 +11,8 @@ from atrl._errors import DataError, counted
 from atrl._formula.designs import Column, fill
 from atrl._formula.factors import Data
 from atrl._formula.formulas import Formulas
-from atrl._frames.frames import DataFrame, Frame, complete_rows, is_frame, take
+from atrl._frames.containers import DataFrame, is_frame
+from atrl._frames.frames import Frame, complete_rows, take
 from atrl._frames.labels import Name, check_spellings
 from atrl._frames.variables import Scale, Variable, check_kinds, places, recode, relabelled
 

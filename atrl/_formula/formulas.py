@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 from atrl._core.arrays import Array
 from atrl._errors import DataError, listing
 from atrl._formula.factors import Data, Factor, quoted
 from atrl._formula.parsing import Namespace, Term, distinct, parse, term_name
+from atrl._formula.special_terms import SpecialTerms, split_special
 from atrl._frames.labels import Name
 
 ROLES = {"ratio": "density ratio", "imputation": "imputation", "variance": "variance"}
@@ -19,6 +19,10 @@ class NuisanceFormula:
 
     terms: tuple[Term, ...]
     ours: bool  # whether atrl wrote it, and so may drop a column that adds nothing
+
+    def with_terms(self, terms: Iterable[Term]) -> "NuisanceFormula":
+        """Add those of some terms that it lacks."""
+        return replace(self, terms=distinct([*self.terms, *terms]))
 
     @property
     def text(self) -> str:
@@ -42,18 +46,29 @@ class Formulas:
     repeated: tuple[Term, ...] = ()  # what it listed that they had already
     left_out: frozenset[str] = frozenset()  # columns of those that too few people support
 
+    special: SpecialTerms = field(default_factory=SpecialTerms)
+    hazard: str | None = None  # the name of the cumulative hazard, a column that atrl makes
+
     @classmethod
-    def read(cls, formula: Any, columns: Container[Name], caller: Namespace) -> "Formulas":
-        """Parse the regression's formula."""
+    def read(
+        cls,
+        formula: str,
+        columns: Container[Name],
+        caller: Namespace,
+        offsets: tuple[str, ...] = (),
+    ) -> "Formulas":
+        """Parse the regression's formula. `offsets` are those given beside it."""
         left, right = parse(formula, "The formula")
         if len(left) != 1 or len(left[0]) != 1:
             raise DataError(f"The formula {formula!r} needs one outcome, as in 'y ~ x + z'.")
-        if left[0][0] in {code for term in right for code in term}:
-            raise DataError(f"The outcome {left[0][0]!r} is also a covariate. Remove it.")
+        outcome, right, special = split_special(left[0][0], right, offsets)
+        for code in {outcome, special.exit} & {code for term in right for code in term}:
+            raise DataError(f"The outcome {code!r} is also a covariate. Remove it.")
         if ("Intercept",) in right:
             raise DataError("A formula cannot use a column named 'Intercept'. Rename it.")
-        formulas = cls(" ".join(formula.split()), left[0][0], right, {})
-        formulas = formulas.with_factors(left + right, columns, caller)
+        text = " + ".join([" ".join(formula.split()), *(f"offset({code})" for code in offsets)])
+        formulas = cls(text, outcome, right, {}, special=special)
+        formulas = formulas.with_factors([(outcome,), *right, special.codes], columns, caller)
         formulas.factors[formulas.outcome].is_outcome = True
         return formulas
 
@@ -74,7 +89,13 @@ class Formulas:
 
     def required_variables(self) -> list[Name]:
         """List the columns of the regression, its outcome included."""
-        return self.variables([(self.outcome,), *self.terms])
+        return self.variables([(self.outcome,), *self.terms, self.special.codes])
+
+    @property
+    def outcome_label(self) -> str:
+        """The outcome as it is reported."""
+        times = self.special.times
+        return f"Surv({', '.join([*times, self.outcome])})" if times else self.outcome
 
     def check_gaps(self, data: Data, eligible: Array, label: str) -> None:
         """Speak up about any factor that is written for missing values."""
@@ -105,17 +126,42 @@ class Formulas:
             distinct([*terms, *extra]), True
         )
 
+    def special_predictors(self, person_time: bool) -> list[Term]:
+        """List the strata and offsets that both default nuisance models have."""
+        special = self.special
+        is_exposure = person_time and special.exit is None
+        return [(code,) for code in (*special.strata, *(() if is_exposure else special.offsets))]
+
+    def with_follow_up(
+        self, person_time: bool, columns: Container[Name], caller: Namespace
+    ) -> tuple["Formulas", list[Term]]:
+        """Give the term by which the imputation model knows each row's follow-up, if any."""
+        if self.special.exit is not None:
+            name = "cumulative_hazard"
+            while name in columns:
+                name += "_"
+            return replace(self.with_factors([(name,)], [name], {}), hazard=name), [(name,)]
+        terms: list[Term] = (
+            [(self.special.exposure,)] if person_time and self.special.offsets else []
+        )
+        return self.with_factors(terms, columns, caller), terms
+
     def with_nuisances(
         self,
         texts: Mapping[str, str | None],
         unmeasured: Collection[Name],
         columns: Container[Name],
         caller: Namespace,
+        person_time: bool = False,
     ) -> "Formulas":
         """Add the nuisance formulas, by role. None stands for the default."""
         ordered = tuple(name for name in self.variables(self.terms) if name in unmeasured)
         formulas, default = replace(self, unmeasured=ordered).default_side()
-        sides = dict.fromkeys(texts, default)
+        formulas, follow_up = formulas.with_follow_up(person_time, columns, caller)
+        sides = dict.fromkeys(texts, default.with_terms(formulas.special_predictors(person_time)))
+        # Follow-up that ends at the event is part of the outcome, so the imputation model needs
+        # it. The ratio goes without, as studies that differ in its length do not overlap in it.
+        sides["imputation"] = sides["imputation"].with_terms(follow_up)
         imputed: tuple[str, ...] = ()
         for role, text in texts.items():
             if text is None:

@@ -34,6 +34,11 @@ def check_unmeasured(formulas: Formulas, names: list[Name]) -> None:
             f"The outcome needs {listing(outcome)}, so it cannot be unmeasured. Both "
             "samples must have the outcome."
         )
+    if fixed := [name for name in names if name in formulas.variables([formulas.special.codes])]:
+        raise DataError(
+            f"{listing(fixed)} is a time, a stratum or an offset, which cannot be borrowed. Both "
+            "samples must have it."
+        )
     covariates = formulas.variables(formulas.terms)
     if unknown := [name for name in names if name not in covariates]:
         raise DataError(

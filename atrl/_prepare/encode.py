@@ -121,7 +121,9 @@ class SampleFrame:
         )
         at = slice(start, start + counts.used)
         columns = tuple(design_columns(self.design.design))
-        return EncodedSample(self.name, at, sampling, counts, self.frame, used, columns)
+        return EncodedSample(
+            self.name, at, sampling, counts, self.frame, used, columns, self.eligible
+        )
 
 
 def _unmatched(
@@ -150,7 +152,7 @@ def _unmatched(
         people = Counter(dict(zip(factor.levels, (in_ours + in_theirs).tolist(), strict=True)))
         if moments is not None:
             theirs = dict.fromkeys(moments.levels_of(factor), -1)
-        check_spellings(code, ours, theirs)
+        check_spellings(code, ours, theirs, counts=people)
         among = len({*ours, *theirs})
         size = len(values[code])
         if new := [level for level in theirs if level not in ours]:
@@ -186,7 +188,9 @@ def encode(
     missing: Missing,
 ) -> EncodedSamples:
     """Drop incomplete rows, pool the samples and learn the encoding."""
-    names = formulas.variables()
+    # The cumulative hazard is made later, for each pair of samples.
+    names = [name for name in formulas.variables() if name != formulas.hazard]
+    codes = [code for code, f in formulas.factors.items() if formulas.hazard not in f.variables]
     shared = [name for name in names if name not in formulas.unmeasured]
     complete = [source.complete_rows(formulas, names, missing) for source in sources]
     losses = [
@@ -214,7 +218,7 @@ def encode(
         places = _places(used)
         n = places[-1].stop
         repeated = places[-1] if sources[-1].name == "target" else None
-        learned, values = learn(formulas, formulas.factors, data, n, repeated)
+        learned, values = learn(formulas, codes, data, n, repeated)
         settled = True
         for source, rows, at, why in zip(sources, used, places, reasons, strict=True):
             unmatched, more = _unmatched(learned, values, source.label, at, slice(n, None), moments)
@@ -249,5 +253,6 @@ def encode(
     for loss in filter(None, losses):
         warn(loss)
         notes += (loss,)
+    notes += tuple(dict.fromkeys(c for factor in learned.factors.values() for c in factor.cautions))
     encoding = Encoding.of(learned, data)
     return EncodedSamples(encoding, data, values, tuple(encoded), last, moments, notes)

@@ -7,7 +7,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from atrl._errors import OverlapError, listing
+from atrl._errors import DataError, OverlapError, listing
+from atrl._families.cox import Cox
 from atrl._formula.auxiliary import read_auxiliary, with_auxiliary
 from atrl._formula.factors import Factor
 from atrl._formula.formulas import Formulas
@@ -20,8 +21,10 @@ from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.auxiliary import gap_terms, join, prune, remember_fillings
 from atrl._prepare.choices import ModelChoices, needs_rows
 from atrl._prepare.encode import SampleFrame, encode
+from atrl._prepare.follow_up import align_follow_up
 from atrl._prepare.model import PreparedModel, prepare
 from atrl._prepare.samples import EncodedSample, EncodedSamples
+from atrl._prepare.subset import Subset, restricted
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,13 @@ class FormulaRequest:
     missing: Missing
     caller: Namespace
     auxiliary: str | Sequence[str] | None = None
+    offsets: tuple[str, ...] = ()  # the codes of those that were given as arguments
+    family_given: bool = False
+    subset: Subset = None
+
+    def restricted(self, sample: SampleFrame) -> SampleFrame:
+        """Apply ``subset=`` to a sample."""
+        return restricted(sample, self.subset, self.caller)
 
     @property
     def automatic(self) -> bool:
@@ -117,6 +127,7 @@ class Transfers:
         if len(self.encoded.sources) > 1:
             _check_borrowed_levels(self.encoded, source)
         encoded = self.encoded.between(source, target or self.encoded.target)
+        encoded = align_follow_up(encoded, self.choices.family.person_time)
         encoded = remember_fillings(encoded, self.without_gaps)
         if self.with_gaps:
             encoded = join(encoded, self.with_gaps, self.factors)
@@ -134,7 +145,11 @@ def from_formula(
     choices = replace(request.choices, chooses_auxiliaries=request.automatic)
     frames = [s.frame for s in (*sources, target) if not isinstance(s, TargetMoments)]
     columns = {name for frame in frames for name in frame.names}
-    formulas = Formulas.read(request.formula, columns, request.caller)
+    formulas = Formulas.read(request.formula, columns, request.caller, request.offsets)
+    if formulas.special.exit is not None:
+        if request.family_given:
+            raise DataError("A Surv() outcome makes this a Cox model. Leave out family=.")
+        choices = replace(choices, family=Cox())
     if isinstance(target, TargetMoments):
         choices.check_summarisable()
         if request.automatic:
@@ -142,8 +157,15 @@ def from_formula(
     for source, name in product(sources, formulas.variables()):
         if name not in source.frame:
             raise source.frame.absent(name, "which a formula uses")
+    for name in formulas.variables([formulas.special.codes]):
+        if not isinstance(target, TargetMoments) and name not in target.frame:
+            raise target.frame.absent(
+                name, "a time, stratum or offset", "Both samples must have it."
+            )
     unmeasured = _unmeasured(request, formulas, sources[0], target)
-    formulas = formulas.with_nuisances(choices.formulas(), unmeasured, columns, request.caller)
+    formulas = formulas.with_nuisances(
+        choices.formulas(), unmeasured, columns, request.caller, choices.family.person_time
+    )
     listed = () if request.auxiliary is None or request.automatic else request.auxiliary
     terms, factors = read_auxiliary(formulas, listed, columns, request.caller)
     new = [v for f in factors.values() for v in f.variables if v not in formulas.variables()]

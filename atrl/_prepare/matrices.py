@@ -9,7 +9,8 @@ from atrl._core.arrays import Array
 from atrl._errors import DataError, listing
 from atrl._formula.factors import Factor
 from atrl._formula.formulas import Formulas, NuisanceFormula
-from atrl._frames.frames import Frame, is_frame
+from atrl._frames.containers import is_frame
+from atrl._frames.frames import Frame
 from atrl._frames.labels import why_text
 from atrl._prepare.choices import ModelChoices
 from atrl._prepare.encode import SampleFrame

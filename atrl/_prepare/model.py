@@ -16,10 +16,11 @@ from atrl._formula.formulas import Formulas, NuisanceFormula
 from atrl._frames.labels import Name
 from atrl._prepare.auxiliary import drop_separating
 from atrl._prepare.choices import ModelChoices
+from atrl._prepare.follow_up import follow_up, offsets
 from atrl._prepare.imputed import ImputedVariables
 from atrl._prepare.nuisance_designs import NuisanceDesign, nuisance_design
 from atrl._prepare.regression import check_source_rank, check_system, factorise
-from atrl._prepare.samples import EncodedSample, EncodedSamples
+from atrl._prepare.samples import EncodedSample, EncodedSamples, keep_columns
 
 
 @dataclass(frozen=True)
@@ -111,20 +112,12 @@ class PreparedModel:
 
 
 def _check_outcome(encoded: EncodedSamples, y: Array, family: Family) -> None:
-    name = encoded.formulas.outcome
-    low, high = family.outcome_range
     for sample in encoded.samples:
-        own = y[sample.at]
-        if bad := int(((own < low) | (own > high)).sum()):
-            raise DataError(
-                f"The outcome {name!r} is out of range in {counted(bad, 'row')} of the "
-                f"{sample.label}. For the {family.name} family it must be {family.outcome_rule}."
-            )
-        if own.min() == own.max():
-            raise DataError(
-                f"The outcome {name!r} is constant in the {sample.label}, so there is nothing to "
-                "regress. Check how the sample was selected."
-            )
+        if fault := family.outcome_fault(y[sample.at]):
+            problem, fix = fault
+            where = "of" if problem.endswith(("row", "rows")) else "in"
+            name = encoded.formulas.outcome
+            raise DataError(f"The outcome {name!r} {problem} {where} the {sample.label}. {fix}.")
 
 
 def _nuisance_designs(encoded: EncodedSamples, roles: Container[str]) -> dict[str, NuisanceDesign]:
@@ -152,9 +145,13 @@ def check_identified(imputed: ImputedVariables, predictors: int, source: Encoded
 
 def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
     """Build and check every design."""
-    outcome = encoded.matrix([encoded.outcome_column])
-    _check_outcome(encoded, outcome[0], choices.family)
+    family = choices.family
+    y = encoded.matrix([encoded.outcome_column])[0]
+    _check_outcome(encoded, y, family)
+    outcome = family.outcome_rows(y, offsets(encoded), follow_up(encoded))
     design = encoded.design(encoded.formulas.terms)
+    if not family.has_intercept:
+        design = keep_columns(design, [bool(column.atoms) for column in design.columns])
     for sample in encoded.samples:
         if sample.counts.used <= len(design.columns):
             raise DataError(

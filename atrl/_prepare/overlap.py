@@ -25,11 +25,15 @@ def outside_range(encoded: EncodedSamples) -> tuple[dict[Name, float], float]:
     formulas = encoded.formulas
     terms = [term for side in formulas.sides.values() for term in side.terms]
     used = {*formulas.required_variables(), *formulas.variables(terms)} - {*formulas.unmeasured}
+    used -= {formulas.hazard, *formulas.variables([formulas.special.times])}  # judged elsewhere
     for name, variable in encoded.data.items():
         if variable.levels is None and name in used:
             ours = variable.values[encoded.in_source]
             theirs = variable.values[encoded.in_target]
-            beyond = (theirs < ours.min()) | (theirs > ours.max())
+            low = ours.min()
+            high = ours.max()
+            slack = 1e-7 * max(abs(low), abs(high))  # a value may once have been a float32
+            beyond = (theirs < low - slack) | (theirs > high + slack)
             shares[name] = float(weights[beyond].sum())
             anywhere |= beyond
     return shares, float(weights[anywhere].sum())
@@ -47,7 +51,7 @@ def _out_of_reach(names: list[str], source: Array, target_means: Array) -> list[
 
 def _narrow_ranges(encoded: EncodedSamples) -> Iterator[str]:
     """Find where the target fills a sliver of the source's range, as years do of days."""
-    for name in encoded.formulas.required_variables():
+    for name in encoded.formulas.variables([(encoded.formulas.outcome,), *encoded.formulas.terms]):
         variable = encoded.data[name]
         if variable.levels is None and name not in encoded.formulas.unmeasured:
             ours, theirs = (

@@ -134,6 +134,8 @@ def factorise(encoded: EncodedSamples, choices: ModelChoices, design: Design) ->
         out[: len(s)] = of_s[a] * (of_u[b][0] if b else 1)
         if b:
             out[len(s) :] = np.outer(of_u[b][1:], of_m[a]).ravel()
+    if not choices.family.has_intercept:
+        loadings[0] = 0  # centres every column, which such an equation does not notice
     keep, span = independent(loadings, 1e-14 * np.linalg.norm(loadings, axis=0))
     if len(keep) < len(columns):
         j = min(set(range(len(columns))) - set(keep))

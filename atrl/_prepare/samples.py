@@ -33,6 +33,7 @@ class EncodedSample:
     frame: Frame  # all of it, for columns that the model does not use; empty for a summary
     used: Array  # which of its rows
     design_columns: tuple[Name, ...] = ()
+    eligible: Array | None = None  # which are in the domain, whether complete or not
 
     @property
     def label(self) -> str:

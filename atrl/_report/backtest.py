@@ -9,6 +9,7 @@ from atrl._core.arrays import Array
 from atrl._errors import counted
 from atrl._fitting.reported import ReportedFit
 from atrl._report import plots
+from atrl._report.labels import readable
 from atrl._report.plots import Axes, Figure
 from atrl._report.tables import Summary, Table, fixed
 
@@ -24,6 +25,7 @@ def summary(
     """Lay out the splits, the deltas, and the estimates with both intervals' `ends`."""
     shown = table.index.get_level_values("term").isin(plots.choose_terms(None, reported.names))
     header = ["coef", "[plain", "plain]", "[widened", "widened]"]
+    outcome = reported.outcome if reported.family.has_intercept else "the event"
     rename = {"std_err": "std err"}
     blocks = [
         Table.of(
@@ -32,7 +34,7 @@ def summary(
         ),
         Table.of(
             deltas.rename(columns=rename),
-            f"Implied delta along {reported.outcome}",
+            f"Implied delta along {outcome}",
             {"rows": fixed(",d")},
         ),
         Table.of(
@@ -59,11 +61,12 @@ def plot(
     names = plots.choose_terms(terms, reported.names)
     if terms is None:
         names.sort(key=lambda name: name not in reported.borrowed_names)
+        names = names[: plots.MAX_PANELS]
     axes = plots.panels(ax, len(names), height=1.3 + 0.3 * len(table) / len(reported.names))
     for panel, name in zip(axes, names, strict=False):
         own = table[table.index.get_level_values("term") == name]
         plots.error_bars(panel, own["difference"], critical * own["std_err"], 0)
         plots.label_rows(panel, [f"{by} = {group}" for by, group, _ in own.index])
         panel.tick_params(labelleft=plots.starts_row(axes, panel))
-        plots.tidy(panel, name, "Masked estimate less benchmark")
+        plots.tidy(panel, readable(name), "Masked estimate less benchmark")
     return axes[0].figure

@@ -55,6 +55,7 @@ class Findings:
     tests: pd.DataFrame
     variance: pd.DataFrame
     support: pd.DataFrame
+    proportional_hazards: pd.DataFrame | None
     residuals: dict[str, pd.DataFrame]
     cross_fitted: bool
 
@@ -136,6 +137,12 @@ def summary(found: Findings, auxiliary: pd.DataFrame, unused: pd.DataFrame | Non
         blocks.append(
             Table.of(found.tests.set_axis(list(formats), axis=1), "Specification tests", formats)
         )
+    if found.proportional_hazards is not None:
+        formats = {"chi2": fixed(".2f"), "df": fixed("d"), "p-value": fixed(".3f")}
+        title = "Proportional hazards: a small p-value says that an effect changes over time"
+        blocks.append(
+            Table.of(found.proportional_hazards.set_axis(list(formats), axis=1), title, formats)
+        )
     split = found.variance[["source_share", "target_share"]].set_axis(["source", "target"], axis=1)
     title = "Variance by sample: enlarge the one with more"
     blocks.append(Table.of(split, title, dict.fromkeys(split, fixed(".1%"))))
@@ -213,7 +220,16 @@ def overlap(ax: Axes, found: Findings) -> None:
             linestyle="--",
             label="weighted source",
         )
-    ax.legend(frameon=False, fontsize="small")
+    # Room above the tallest bar keeps the legend off the data.
+    ax.set_ylim(0, 1.3 * max(share.max() for share in shares.values()))
+    ax.legend(
+        frameon=False,
+        fontsize="small",
+        loc="upper center",
+        ncols=3,
+        columnspacing=1,
+        handlelength=1.5,
+    )
     tidy(ax, "Overlap", label, "Share of the sample")
 
 

@@ -16,6 +16,7 @@ Figure = Any
 # Okabe and Ito's colours, which most colour-blind readers can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9"]
 MARKERS = "osD^vP"
+MAX_PANELS = 6  # that a plot has unless more terms are asked for
 GREY = "0.45"
 
 

@@ -1,11 +1,13 @@
 """The table and the plot of a sensitivity analysis."""
 
+import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import pandas as pd
 
 from atrl._report import plots
+from atrl._report.labels import readable
 from atrl._report.plots import Axes, Figure
 from atrl._report.tables import Facts, Number, Summary, Table, number
 
@@ -44,6 +46,7 @@ def plot(
     departure: Departure,
     params: pd.DataFrame,
     intervals: Mapping[str, pd.DataFrame],
+    tipping_points: Mapping[str, float],
     alpha: float,
     ax: Axes,
 ) -> Figure:
@@ -58,8 +61,24 @@ def plot(
         lines += panel.plot(params[name].sort_index(), ".-", color=colour)
         panel.axhline(0, color=plots.GREY, linewidth=0.8)
         panel.axvline(0, color=plots.GREY, linewidth=0.8, linestyle=":")
+        tip = tipping_points[name]
+        if tip and not math.isnan(tip):
+            panel.plot([tip], [0], "v", color=plots.COLOURS[1], markersize=8, zorder=3)
+            inward = tip < ends.index.to_numpy().mean()
+            above = params[name].mean() < 0  # on the side of zero that the band leaves free
+            panel.annotate(
+                f"tipping point {tip:.2g}",
+                (tip, 0),
+                (4 if inward else -4, 7 if above else -7),
+                textcoords="offset points",
+                ha="left" if inward else "right",
+                va="bottom" if above else "top",
+                color=plots.COLOURS[1],
+                size="small",
+            )
+            panel.margins(y=0.12)
         panel.locator_params(axis="x", nbins=5)
-        title = name if ax is None or len(intervals) == 1 else ""
+        title = readable(name) if ax is None or len(intervals) == 1 else ""
         level = f"Estimate and {100 * (1 - alpha):g}% interval" * plots.starts_row(axes, panel)
         plots.tidy(panel, title, f"delta: {departure.shifted} per unit of {departure.along}", level)
     if ax is not None and len(intervals) > 1:

@@ -17,7 +17,7 @@ def ratio_name(family: Family) -> str:
     """Name an exponentiated coefficient."""
     if family.ratio_name is None:
         raise AtrlError(
-            "eform=True is for the Binomial and Poisson families: a linear model's "
+            "eform=True is for Binomial, Poisson and Cox models: a linear model's "
             "coefficients are not logs of ratios."
         )
     return family.ratio_name
@@ -71,8 +71,12 @@ def summarise(
     reported: ReportedFit, frame: pd.DataFrame, alpha: float, eform: bool, df: Array | float | None
 ) -> Summary:
     """Lay out the facts of a fit above its table of coefficients."""
+    is_long = len(reported.outcome) > 22  # the formula shows it
     left = [
-        ("Dep. Variable", reported.outcome),
+        (
+            "Dep. Variable",
+            f"{reported.outcome[:19]}..." if is_long and reported.facts else reported.outcome,
+        ),
         ("Estimator", reported.estimator),
         ("Family", f"{reported.family.name} ({reported.family.link})"),
         ("Covariance Type", reported.cov_type),
@@ -114,7 +118,9 @@ def summarise(
             1,
             (
                 "Tests and intervals are made on the log scale; std err is the ratio's, by the "
-                "delta method. The intercept is the baseline, not a ratio."
+                "delta method."
+                + " The intercept is the baseline, not a ratio."
+                * reported.family.has_intercept
             ),
         )
     title = f"{ESTIMATORS[reported.estimator].title()} Transfer Regression Results"

@@ -61,7 +61,8 @@ def _plain(cell: str) -> str:
 def _latex(cell: str) -> str:
     if isinstance(cell, Number):
         return "{" + cell.replace("-", "$-$").replace("%", r"\%") + "}"
-    return "".join(_LATEX.get(c, c) for c in _plain(cell))
+    indent = r"\quad " * cell.startswith("\u00a0")
+    return indent + "".join(_LATEX.get(c, c) for c in _plain(cell))
 
 
 def _csv(cell: str) -> str:

@@ -12,7 +12,7 @@ from atrl._checks.several import SeveralDiagnostics
 from atrl._checks.sources import Sources, by_source
 from atrl._checks.validation import Validation, validate
 from atrl._formula.parsing import caller_namespace
-from atrl._frames.frames import DataFrame
+from atrl._frames.containers import DataFrame
 from atrl._frames.survey import SurveyDesign
 from atrl._post.baselines import baselines, components
 from atrl._report.compare import Comparison, Show, comparison

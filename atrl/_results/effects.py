@@ -1,41 +1,185 @@
 """The results' predictions, and the effects that are made from them."""
 
+from collections.abc import Mapping, Sequence
+from typing import Literal, NoReturn
+
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
+from atrl._errors import AtrlError
 from atrl._formula.encoding import as_frame
-from atrl._frames.frames import DataFrame
+from atrl._frames.containers import DataFrame
+from atrl._post.dose_response import DoseResponse, dose_response
+from atrl._post.margins import MarginalEffects, Margins, marginal_effects, margins
+from atrl._post.prediction import Prediction, predict
+from atrl._post.table_one import TableOne, table_one
 from atrl._results.estimates import Estimates
 
 
 class Effects(Estimates):
     """What the coefficients mean on the outcome's scale."""
 
-    def predict(self, newdata: DataFrame) -> pd.Series:
+    def _predict(self, what: str, newdata: DataFrame, exog: DataFrame) -> Prediction:
+        prepared = self._with_rows(what).first.prepared
+        if (newdata is None) == (exog is None):
+            raise AtrlError(
+                f"{what} takes one frame of new rows, as newdata or as exog. The target's own rows "
+                "lack the borrowed covariate, so give values of it, or use margins() for averages."
+            )
+        names = self._reported.names if self._model._from_matrices else None
+        return predict(
+            prepared, self._reported, as_frame(exog if newdata is None else newdata, names)
+        )
+
+    def predict(self, newdata: DataFrame = None, *, exog: DataFrame = None) -> pd.Series:
         """Predict the mean outcome from the target's regression.
 
         Parameters
         ----------
         newdata : DataFrame or dict
-            Every covariate of the formula, the unmeasured ones too. For a model made from
-            matrices, an array with the columns of `exog` will do.
+            Every covariate of the formula, the unmeasured ones too, and any offset. For a
+            model made from matrices, an array with the columns of `exog` will do.
+        exog : DataFrame or dict
+            statsmodels' name for `newdata`.
 
         Returns
         -------
         Series
-            On the outcome's scale, with NaN for a row that lacks a covariate.
+            On the outcome's scale, with NaN for a row that lacks a covariate. For a Cox model
+            it is the hazard relative to that of someone whose columns are all zero.
         """
-        prepared = self._with_rows("predict").first.prepared
-        reported = self._reported
-        frame = as_frame(newdata, reported.names if self._model._from_matrices else None)
-        formulas = prepared.formulas
-        for name in formulas.unmeasured:
-            if name not in frame:
-                raise frame.absent(name, "a covariate", "Give the value to predict at.")
-        codes = (code for term in formulas.terms for code in term)
-        new = prepared.encoded.encoding.read(frame, codes)
-        predicted = np.full(len(frame), np.nan)
-        if len(new):
-            design = new.matrix(prepared.design.columns)
-            predicted[new.used] = reported.family.inverse_link(reported.params @ design)
-        return pd.Series(predicted, frame.index())
+        return self._predict("predict", newdata, exog).summary_frame()["mean"].rename(None)
+
+    def get_prediction(self, newdata: DataFrame = None, *, exog: DataFrame = None) -> Prediction:
+        """Predict the mean outcome, with standard errors and intervals.
+
+        Parameters
+        ----------
+        newdata, exog : DataFrame or dict
+            As in `predict`.
+
+        Returns
+        -------
+        Prediction
+        """
+        return self._predict("get_prediction", newdata, exog)
+
+    def margins(
+        self,
+        variable: str,
+        at: ArrayLike | None = None,
+        by: str | None = None,
+        *,
+        alpha: float = 0.05,
+    ) -> Margins:
+        """Give the target's mean outcome if everyone had one value of a variable.
+
+        For a binary outcome these are adjusted risks, risk differences and risk ratios. They
+        follow the fit's designs and covariance type.
+
+        Parameters
+        ----------
+        variable : str
+            The column of a covariate, shared or borrowed.
+        at : list, optional
+            Its values. By default its levels or, for a measurement, the target's quartiles.
+        by : str, optional
+            A shared variable of the model, within whose groups to average.
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        Margins
+        """
+        return margins(self._with_rows("margins()"), self._reported, variable, at, by, alpha)
+
+    def get_margeff(
+        self,
+        at: Literal["overall"] = "overall",
+        method: Literal["dydx"] = "dydx",
+        **unknown: NoReturn,
+    ) -> MarginalEffects:
+        """Give each column's marginal effect, averaged over the target.
+
+        Parameters
+        ----------
+        at : {"overall"}
+            As in statsmodels. For effects at chosen values, use `margins`.
+        method : {"dydx"}
+            As in statsmodels, whose default also takes an indicator's slope as a derivative.
+
+        Returns
+        -------
+        MarginalEffects
+        """
+        if (
+            at != "overall"
+            or method != "dydx"
+            or any(value not in (None, False) for value in unknown.values())
+        ):
+            raise AtrlError(
+                "get_margeff() gives slopes averaged over the target, as statsmodels' defaults do. "
+                "For the change between levels, or at chosen values, use margins(variable, at=...)."
+            )
+        return marginal_effects(self._with_rows("get_margeff()"), self._reported)
+
+    def dose_response(
+        self,
+        variable: str,
+        at: ArrayLike | None = None,
+        reference: object = None,
+        *,
+        given: Mapping[str, object] | None = None,
+        alpha: float = 0.05,
+    ) -> DoseResponse:
+        """Trace a variable's effect against a reference value, through all its terms at once.
+
+        Parameters
+        ----------
+        variable : str
+            The column of a covariate, shared or borrowed.
+        at : list, optional
+            Its values. By default its levels, or a grid over the middle 95% of the target.
+        reference : optional
+            The value to compare with. By default the first level, or about the median.
+        given : dict, optional
+            Values of covariates that it interacts with. Shared ones that are not given are
+            averaged over the target.
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DoseResponse
+            With ratios where the family has them, and otherwise differences.
+        """
+        fit = self._with_rows("dose_response()").first
+        return dose_response(fit, self._reported, variable, at, reference, given, alpha)
+
+    def table_one(
+        self, variables: Sequence[str] | None = None, *, labels: Mapping[str, str] | None = None
+    ) -> TableOne:
+        """Describe the source, the weighted source and the target side by side.
+
+        Several sources are described together. With a measured subsample, its rows stand in
+        the source's place.
+
+        Parameters
+        ----------
+        variables : list of str, optional
+            Columns of the frames. By default those of the model, auxiliaries included.
+        labels : dict, optional
+            What to call them in the printed table.
+
+        Returns
+        -------
+        TableOne
+        """
+        fits = list(self._with_rows("table_one()").fits.values())
+        pooling = self._reported.pooling
+        each = None if pooling is None else pooling.table()
+        if each is None:
+            return table_one(fits[:1], np.ones(1), variables, labels)
+        return table_one(fits, each["weight"].to_numpy(), variables, labels)

@@ -1,5 +1,6 @@
 """The part of the results that a saved file holds too."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, NoReturn
 
@@ -12,7 +13,9 @@ from atrl._errors import AtrlError, DataError, check_between, check_choice
 from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit
+from atrl._habits import no_attribute
 from atrl._post import hypotheses
+from atrl._report.plots import choose_terms
 from atrl._report.summary import ratio_name, summarise
 from atrl._report.tables import Summary
 
@@ -45,6 +48,11 @@ class Estimates(ResultsWrapper):
     def __delattr__(self, name: str) -> NoReturn:
         raise AttributeError("Results are immutable. Fit again with other options.")
 
+    def __getattr__(self, name: str) -> NoReturn:
+        if isinstance(found := getattr(type(self), name, None), property):
+            found.__get__(self)  # raises what it did before, which says why
+        raise no_attribute(name)
+
     def __repr__(self) -> str:
         return f"<atrl.{self._reported.estimator} results: {self._reported.formula}>"
 
@@ -58,6 +66,14 @@ class Estimates(ResultsWrapper):
                 "hold, nor one pooled from other results. Call it on a model that you fit here."
             )
         return self._analysis
+
+    def _named(self, cols: Sequence[int | str]) -> list[str]:
+        names = self._reported.names
+        wanted = np.atleast_1d(np.array(cols, dtype=object))
+        by_place = dict(enumerate(names * 2, -len(names)))
+        if len(wanted) == len(names) and all(isinstance(c, bool | np.bool_) for c in wanted):
+            return [name for name, keep in zip(names, wanted, strict=True) if keep]
+        return choose_terms([by_place.get(col) or str(col) for col in wanted], names)
 
     def _single(self, what: str) -> FittedModel:
         return self._with_rows(what).single(what)
@@ -92,7 +108,7 @@ class Estimates(ResultsWrapper):
 
     @property
     def cov_type(self) -> str:
-        """Either ``"sandwich"`` or ``"bootstrap"``."""
+        """As in ``fit``, or ``"replicate"`` where a survey's replicate weights were used."""
         return self._reported.cov_type
 
     @property
@@ -169,7 +185,11 @@ class Estimates(ResultsWrapper):
         return pd.DataFrame(reported.root @ reported.root.T, reported.names, reported.names)
 
     def conf_int(
-        self, alpha: float = 0.05, *, method: Literal["wald", "percentile"] = "wald"
+        self,
+        alpha: float = 0.05,
+        cols: Sequence[int | str] | None = None,
+        *,
+        method: Literal["wald", "percentile"] = "wald",
     ) -> pd.DataFrame:
         """Return confidence intervals.
 
@@ -177,6 +197,8 @@ class Estimates(ResultsWrapper):
         ----------
         alpha : float
             The level is ``1 - alpha``.
+        cols : list of int or str, optional
+            Only these coefficients, by position or by name.
         method : {"wald", "percentile"}
             The estimate plus and minus a multiple of its standard error or, after a
             bootstrap, quantiles of the replicates.
@@ -188,6 +210,8 @@ class Estimates(ResultsWrapper):
         """
         check_choice("method", method, ("wald", "percentile"))
         check_between("alpha", alpha, 0, 1)
+        if cols is not None:
+            return self.conf_int(alpha, method=method).loc[self._named(cols)]
         if method == "wald":
             half = hypotheses.critical_value(alpha, hypotheses.degrees(self._reported)) * self.bse
             return pd.DataFrame({0: self.params - half, 1: self.params + half})
@@ -203,14 +227,15 @@ class Estimates(ResultsWrapper):
         alpha : float
             Intervals have level ``1 - alpha``.
         eform : bool
-            Give odds or rate ratios. The estimate and interval are exponentiated, the
+            Give odds, rate or hazard ratios. The estimate and interval are exponentiated, the
             standard error follows by the delta method, and the test is unchanged.
 
         Returns
         -------
         DataFrame
             With columns ``coef``, ``std_err``, ``statistic``, ``pvalue``, ``ci_lower``
-            and ``ci_upper``. With `eform` the first is ``odds_ratio`` or ``rate_ratio``.
+            and ``ci_upper``. With `eform` the first is ``odds_ratio``, ``rate_ratio``
+            or ``hazard_ratio``.
         """
         first = "coef"
         estimate = self.params
@@ -235,7 +260,7 @@ class Estimates(ResultsWrapper):
         alpha : float
             Intervals have level ``1 - alpha``.
         eform : bool
-            Show odds or rate ratios.
+            Show odds, risk, rate or hazard ratios.
 
         Returns
         -------

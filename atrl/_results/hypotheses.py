@@ -3,10 +3,11 @@
 from collections.abc import Sequence
 from typing import Any
 
-from statsmodels.stats.contrast import ContrastResults
+from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
 from atrl._post import hypotheses
 from atrl._post.hypotheses import Hypothesis
+from atrl._post.pairwise import t_test_pairwise
 from atrl._results.estimates import Estimates
 
 
@@ -28,6 +29,33 @@ class Hypotheses(Estimates):
         statsmodels.stats.contrast.ContrastResults
         """
         return hypotheses.t_test(self._reported, r_matrix, self.use_t if use_t is None else use_t)
+
+    def t_test_pairwise(
+        self,
+        term_name: str,
+        method: str | Sequence[str] = "hs",
+        alpha: float = 0.05,
+        factor_labels: Sequence[str] | None = None,
+    ) -> MultiCompResult:
+        """Compare every pair of a categorical term's levels.
+
+        Parameters
+        ----------
+        term_name : str
+            The term, such as ``"C(stage)"``.
+        method : str or list of str
+            The correction for the number of tests, as in statsmodels' ``multipletests``.
+        alpha : float
+            The level of the corrected tests; intervals have ``1 - alpha``, uncorrected.
+        factor_labels : list of str, optional
+            Other names for the levels.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.MultiCompResult
+            Its ``result_frame`` has the table.
+        """
+        return t_test_pairwise(self._reported, term_name, method, alpha, factor_labels)
 
     def wald_test(
         self, r_matrix: Hypothesis, *, use_f: bool | None = None, scalar: bool = True
@@ -76,7 +104,7 @@ class Hypotheses(Estimates):
         extra_constraints: Sequence[tuple[str, Any]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
-    ) -> Any:
+    ) -> WaldTestResults:
         """Test each term of the formula, all of its columns at once.
 
         Parameters

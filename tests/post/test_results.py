@@ -120,7 +120,7 @@ def test_predict(fit):
     )
     for data, message in [
         (TARGET, "no column 'x'"),
-        (new.assign(g="d"), "level 'd', which the fit did not"),
+        (new.assign(g="d"), "1 of its 4 levels, which the fit did not"),
         (new.assign(g="A "), "differ only in case"),
         (new.assign(z="1,5"), "text in the new data"),
         (new.assign(z=np.inf), "infinite"),

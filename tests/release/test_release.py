@@ -22,8 +22,11 @@ def test_names_arguments_and_defaults_are_the_pinned_ones():
         if arguments is None:
             assert now[name] is None, name
         else:
-            assert positional(now[name]) == positional(arguments), name
-            assert sorted(now[name], key=str) == sorted(arguments, key=str), name
+            # An argument that was required may since have gained a default.
+            required = [argument[0] for argument in arguments if argument[2] is None]
+            ours = [[a, kind, None if a in required else default] for a, kind, default in now[name]]
+            assert positional(ours) == positional(arguments), name
+            assert sorted(ours, key=str) == sorted(arguments, key=str), name
 
 
 def test_every_case_is_pinned():

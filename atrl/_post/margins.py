@@ -1,0 +1,299 @@
+"""Adjusted means in the target population, their contrasts, and average marginal effects."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from atrl._core.arrays import Array
+from atrl._covariance.statistic import LinearCombination, Statistic
+from atrl._errors import AtrlError, DataError, check_between, listing, warn
+from atrl._families.glm import GeneralisedLinear
+from atrl._fitting.analysis import FittedAnalysis
+from atrl._fitting.estimate import FittedModel
+from atrl._fitting.reported import ReportedFit
+from atrl._frames.labels import MAX_NAMED_LEVELS, MIN_HOLDERS, Name
+from atrl._post.averages import AveragePredictions, GroupPrediction, WholeDesign
+from atrl._post.hypotheses import Degrees, coefficient_table, critical_value, degrees
+from atrl._post.settings import (
+    as_values,
+    check_covariate,
+    encode_values,
+    levels_of,
+    quantiles,
+    regression_codes,
+)
+from atrl._prepare.choices import needs_rows
+from atrl._report import effects as report
+from atrl._report.plots import Axes, Figure
+from atrl._report.tables import Exportable, Summary
+
+MAX_MEANS = 200
+COLUMNS = ["estimate", "std_err", "ci_lower", "ci_upper"]
+
+
+def _averages(
+    analysis: FittedAnalysis,
+    what: str,
+    designs: Callable[[], list[WholeDesign]],
+    groups: Array,
+    order: int,
+) -> AveragePredictions:
+    fit = analysis.first
+    family = fit.prepared.choices.family
+    if not isinstance(family, GeneralisedLinear):
+        raise AtrlError(
+            f"{what} needs a mean outcome, and a Cox model estimates no baseline hazard. Use "
+            "dose_response() for hazard ratios at chosen values."
+        )
+    if analysis.coefficients is None:
+        analysis.single(what)
+    if fit.encoded.moments is not None:
+        raise needs_rows(what, "Use dose_response() or get_prediction()")
+    assert analysis.coefficients is not None
+    function = GroupPrediction(family, analysis.coefficients.value[None], order, groups)
+    return AveragePredictions(fit.repeats, designs(), analysis.coefficients, function)
+
+
+def _covariance(analysis: FittedAnalysis, statistic: Statistic) -> Array:
+    covariance = analysis.covariance(statistic)
+    for caution in covariance.cautions:
+        warn(caution)
+    return covariance.matrix
+
+
+def _groups(fit: FittedModel, by: Name | None) -> tuple[list[object], Array]:
+    """Give the groups' labels, and their indicators on both samples."""
+    encoded = fit.encoded
+    if by is None:
+        return [], np.ones((1, encoded.in_target.stop))
+    formulas = encoded.formulas
+    terms = [term for side in formulas.sides.values() for term in side.terms]
+    shared = [
+        v for v in formulas.variables([*formulas.terms, *terms]) if v not in formulas.unmeasured
+    ]
+    if not isinstance(by, str | int) or by not in shared:
+        raise DataError(
+            f"by must be a shared variable of the model: one of {listing(shared, 30)}. To group by "
+            "another, add it to auxiliary=, so that the borrowed values can depend on it."
+        )
+    if by in encoded.filled and encoded.filled[by].source + encoded.filled[by].target:
+        raise DataError(
+            f"{by!r} has gaps, so some rows have no group. Give those a label of their own."
+        )
+    codes, levels = encoded.data[by].categories()
+    sizes = np.bincount(codes[encoded.in_target], minlength=len(levels))
+    present = np.flatnonzero(sizes)
+    if len(present) > MAX_NAMED_LEVELS or sizes[present].min() < MIN_HOLDERS:
+        raise DataError(
+            f"{by!r} has over {MAX_NAMED_LEVELS} groups, or one of under {MIN_HOLDERS} people in "
+            "the target. Band it, as with pd.qcut, and add the bands to auxiliary=."
+        )
+    return [levels[i] for i in present], 1.0 * (present[:, None] == codes)
+
+
+def _table(estimate: Array, error: Array, critical: Array, index: pd.Index) -> pd.DataFrame:
+    half = critical * error
+    return pd.DataFrame(
+        np.column_stack([estimate, error, estimate - half, estimate + half]), index, COLUMNS
+    )
+
+
+def _errors(gradient: Array, covariance: Array) -> Array:
+    return np.sqrt(np.einsum("ij,jk,ik->i", gradient, covariance, gradient).clip(0))
+
+
+def margins(
+    analysis: FittedAnalysis,
+    reported: ReportedFit,
+    variable: Name,
+    at: object,
+    by: Name | None,
+    alpha: float,
+) -> "Margins":
+    """Average the prediction over the target, with a variable set to each value in turn."""
+    fit = analysis.first
+    check_covariate(fit.encoded.formulas, variable)
+    check_between("alpha", alpha, 0, 1)
+    if at is None:
+        at = levels_of(fit, variable) or np.unique(quantiles(fit, variable, [0.25, 0.5, 0.75]))
+    values = as_values(at)
+    labels, groups = _groups(fit, by) if fit.encoded.moments is None else ([], np.ones((1, 1)))
+    if len(values) * len(groups) > MAX_MEANS:
+        raise AtrlError(
+            f"margins() gives at most {MAX_MEANS} means. Use fewer values, or dose_response()."
+        )
+
+    def designs() -> list[WholeDesign]:
+        encoded = encode_values(fit, {variable: values}).data[variable]
+        return [WholeDesign.of(fit.prepared, {variable: encoded[[i]]}) for i in range(len(values))]
+
+    statistic = _averages(analysis, "margins()", designs, groups, 0)
+    order = (
+        np.arange(len(values) * len(groups)).reshape(len(values), -1).T.ravel()
+    )  # by group first
+    means = statistic.value[order]
+    covariance = _covariance(analysis, statistic)[np.ix_(order, order)]
+    index = pd.Index(values, name=variable, tupleize_cols=False)
+    if by is not None:
+        index = pd.MultiIndex.from_product([labels, values], names=[by, variable])
+    critical = critical_value(alpha, degrees(reported))
+    first = np.arange(len(means)) // len(values) * len(values)
+    each = np.eye(len(means))
+    contrast = each - each[first]
+    positive = np.where((means > 0) & (means[first] > 0), means, np.nan)
+    logs = np.log(positive / positive[first])
+    log_errors = _errors(contrast / np.where(means > 0, means, np.inf), covariance) + 0 * logs
+    ratios = np.exp(_table(logs, 0 * logs + log_errors, critical, index))
+    is_rate = bool(reported.family.person_time and fit.encoded.formulas.special.offsets)
+    return Margins(
+        _table(means, _errors(each, covariance), critical, index),
+        _table(contrast @ means, _errors(contrast, covariance), critical, index),
+        ratios.assign(std_err=ratios["estimate"] * log_errors),
+        f"{reported.outcome} per unit of exposure" if is_rate else reported.outcome,
+        reported.assumption,
+        alpha,
+    )
+
+
+@dataclass(repr=False, eq=False)
+class Margins(Exportable):
+    """Adjusted means in the target population, as returned by `Results.margins`.
+
+    Each table has a row for each value of the variable, within each group if there are any,
+    and the columns ``estimate``, ``std_err``, ``ci_lower`` and ``ci_upper``.
+
+    Attributes
+    ----------
+    means : DataFrame
+        The mean outcome, or the risk, if everyone in the target had that value.
+    differences, ratios : DataFrame
+        The same against the first value. A ratio's interval is made on the log scale, so it
+        is NaN where a mean is not positive.
+    """
+
+    means: pd.DataFrame
+    differences: pd.DataFrame
+    ratios: pd.DataFrame
+    _outcome: str
+    _assumption: str
+    _alpha: float
+
+    def summary(self) -> Summary:
+        """Return the three tables."""
+        return report.margins_summary(
+            self.means, self.differences, self.ratios, self._outcome, self._alpha, self._assumption
+        )
+
+    def plot(self, ax: Axes = None) -> Figure:
+        """Draw the means with their intervals, in a colour for each group.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+            Draw here.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        return report.margins_plot(self.means, self._outcome, self._alpha, ax)
+
+
+def marginal_effects(analysis: FittedAnalysis, reported: ReportedFit) -> "MarginalEffects":
+    """Multiply each slope by the mean derivative of the inverse link."""
+    fit = analysis.first
+    prepared = fit.prepared
+    formulas = prepared.formulas
+    p = len(reported.names)
+    if reported.family.is_linear:
+        effects = reported.params
+        errors = reported.bse
+    else:
+        everyone = np.ones((1, fit.encoded.in_target.stop))
+        slope = _averages(
+            analysis, "get_margeff()", lambda: [WholeDesign.of(prepared, {})], everyone, 1
+        )
+        first, rest = np.hsplit(np.eye(1 + p), [1])
+        joint = LinearCombination([(first, slope), (rest, slope.coefficients)])
+        effects = reported.params * slope.value
+        gradient = np.column_stack([reported.params, slope.value * np.eye(p)])
+        errors = _errors(gradient, _covariance(analysis, joint))
+    uses = Counter(v for term in formulas.terms for v in formulas.variables([term]))
+    curves = [
+        f.variables[0]
+        for f in formulas.factors.values()
+        if f.width > 1 and f.code in regression_codes(formulas)
+    ]
+    if tied := list(dict.fromkeys([*(name for name, count in uses.items() if count > 1), *curves])):
+        warn(
+            f"get_margeff() takes each column by itself, as statsmodels does, but {listing(tied)} "
+            f"is in several. For its whole effect, use margins({tied[0]!r})."
+        )
+    is_slope = [name not in ("Intercept", "const") for name in reported.names]
+    estimates = pd.DataFrame({"coef": effects, "std_err": errors}, reported.names)
+    df = degrees(reported)
+    return MarginalEffects(
+        estimates[is_slope], df[is_slope] if isinstance(df, np.ndarray) else df, reported.outcome
+    )
+
+
+@dataclass(repr=False, eq=False)
+class MarginalEffects(Exportable):
+    """Average marginal effects in the target, as returned by `Results.get_margeff`."""
+
+    _estimates: pd.DataFrame
+    _df: Degrees
+    _outcome: str
+
+    @property
+    def margeff(self) -> pd.Series:
+        """The mean change in the outcome for a small change in each column, per unit."""
+        return self._estimates["coef"].rename(None)
+
+    @property
+    def margeff_se(self) -> pd.Series:
+        """Their standard errors, which include the error of the averaging."""
+        return self._estimates["std_err"].rename(None)
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the table of effects.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            With statsmodels' columns, from ``dy/dx`` to the ends of the interval.
+        """
+        table = coefficient_table(self._estimates, self._df, alpha)
+        table.insert(2, "statistic", self.margeff / self.margeff_se)
+        letter = "z" if self._df is None else "t"
+        names = [
+            "dy/dx",
+            "Std. Err.",
+            letter,
+            f"Pr(>|{letter}|)",
+            "Conf. Int. Low",
+            "Cont. Int. Hi.",
+        ]
+        return table.set_axis(names, axis=1)
+
+    def summary(self, alpha: float = 0.05) -> Summary:
+        """Return the report.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        Summary
+        """
+        return report.marginal_effects_summary(self.summary_frame(alpha), self._outcome, alpha)

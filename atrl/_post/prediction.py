@@ -1,0 +1,122 @@
+"""Predictions from the target's regression, with their intervals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from atrl._core.arrays import Array
+from atrl._errors import counted
+from atrl._fitting.reported import ReportedFit
+from atrl._formula.designs import Column
+from atrl._frames.frames import Frame
+from atrl._post.hypotheses import critical_value, degrees
+from atrl._post.settings import regression_codes
+from atrl._prepare.model import PreparedModel
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Prediction:
+    """Predicted means, as returned by `Results.get_prediction`.
+
+    A row that lacks a covariate has NaN throughout.
+    """
+
+    _reported: ReportedFit
+    _index: pd.Index
+    _used: Array
+    _design: Array  # (p, rows used)
+    _offset: Array | float
+
+    def _on_all_rows(self, values: Array) -> Array:
+        result = np.full(len(self._used), np.nan)
+        result[self._used] = values
+        return result
+
+    @property
+    def _predictor(self) -> Array:
+        return self._reported.params @ self._design + self._offset
+
+    @property
+    def _error(self) -> Array:
+        return np.linalg.norm(self._design.T @ self._reported.root, axis=1)
+
+    @property
+    def predicted_mean(self) -> Array:
+        """The mean outcome of each row or, for a Cox model, its relative hazard."""
+        return self._on_all_rows(self._reported.family.inverse_link(self._predictor))
+
+    @property
+    def se_mean(self) -> Array:
+        """Its standard error, by the delta method."""
+        return self._on_all_rows(self._reported.family.link_slope(self._predictor) * self._error)
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """Return intervals for the means, which are made on the scale of the link.
+
+        Parameters
+        ----------
+        alpha : float
+            The level is ``1 - alpha``.
+
+        Returns
+        -------
+        ndarray
+            The lower end in column 0 and the upper in column 1, as in statsmodels.
+        """
+        half = margin_of_error(self._reported, self._design.T, alpha)
+        ends = (
+            self._reported.family.inverse_link(self._predictor + step) for step in (-half, half)
+        )
+        return np.column_stack([self._on_all_rows(end) for end in ends])
+
+    def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Return the means, their standard errors and their intervals.
+
+        Parameters
+        ----------
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        DataFrame
+            With statsmodels' columns ``mean``, ``mean_se``, ``mean_ci_lower`` and
+            ``mean_ci_upper``, and the index of the new data.
+        """
+        values = np.column_stack([self.predicted_mean, self.se_mean, self.conf_int(alpha)])
+        return pd.DataFrame(
+            values, self._index, ["mean", "mean_se", "mean_ci_lower", "mean_ci_upper"]
+        )
+
+    def __repr__(self) -> str:
+        return f"<atrl prediction of {counted(len(self._used), 'row')}: see summary_frame()>"
+
+
+def margin_of_error(reported: ReportedFit, contrasts: Array, alpha: float) -> Array:
+    """Give the half-width of each contrast's interval, which is zero for a contrast of nothing."""
+    errors = np.linalg.norm(contrasts @ reported.root, axis=1)
+    half = np.zeros(len(errors))
+    some = errors > 0
+    half[some] = critical_value(alpha, degrees(reported, contrasts[some])) * errors[some]
+    return half
+
+
+def predict(prepared: PreparedModel, reported: ReportedFit, frame: Frame) -> Prediction:
+    """Encode new rows, to predict for them."""
+    formulas = prepared.formulas
+    offsets = formulas.special.offsets
+    needed = {
+        **dict.fromkeys(
+            formulas.variables([offsets]), ("an offset", "For a rate, set the exposure to 1.")
+        ),
+        **dict.fromkeys(formulas.unmeasured, ("a covariate", "Give the value to predict at.")),
+    }
+    for name, why in needed.items():
+        if name not in frame:
+            raise frame.absent(name, *why)
+    new = prepared.encoded.encoding.read(frame, [*regression_codes(formulas), *offsets])
+    columns = [*prepared.design.columns, *(Column(code, ((code, 0),)) for code in offsets)]
+    matrix = new.matrix(columns) if len(new) else np.zeros((len(columns), 0))
+    design, offset = np.split(matrix, [len(reported.names)])
+    return Prediction(reported, frame.index(), new.used, design, offset.sum(axis=0))

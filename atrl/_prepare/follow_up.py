@@ -1,0 +1,156 @@
+"""Make the follow-up of two cohorts comparable, and say where it is not."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from atrl._core.arrays import Array
+from atrl._core.risk_sets import FollowUp, nelson_aalen
+from atrl._errors import DataError, counted, warn
+from atrl._formula.designs import Column
+from atrl._frames.variables import Variable
+from atrl._prepare.samples import EncodedSamples
+
+UNLIKE_UNITS = 9  # times; real cohorts' follow-up differs by less, and months from years by more
+MOST_BEYOND = 0.2  # of the target's events or person-time, after the source's last time
+
+
+def _numbers(encoded: EncodedSamples, code: str, what: str) -> Array:
+    factor = encoded.factors[code]
+    if factor.levels is not None or factor.width != 1:
+        raise DataError(
+            f"The {what} {code!r} must be one column of numbers. Turn dates into days since the "
+            "start of follow-up, and text into numbers with pd.to_numeric."
+        )
+    return encoded.matrix([Column(code, ((code, 0),))])[0]
+
+
+def offsets(encoded: EncodedSamples) -> Array | None:
+    """Give the sum of the offsets on both samples, if there are any."""
+    codes = encoded.formulas.special.offsets
+    return np.sum([_numbers(encoded, code, "offset") for code in codes], axis=0) if codes else None
+
+
+def follow_up(encoded: EncodedSamples) -> FollowUp | None:
+    """Give both samples' times and strata, if the outcome is a survival time."""
+    special = encoded.formulas.special
+    if special.exit is None:
+        return None
+    exit = _numbers(encoded, special.exit, "time")
+    entry = None if special.entry is None else _numbers(encoded, special.entry, "time")
+    stratum = np.zeros(len(exit), dtype=int)
+    for code in special.strata:
+        values = encoded.values[code]
+        stratum = pd.factorize(stratum * (values.max() + 1) + values, sort=True)[0]
+    return FollowUp(entry, exit, stratum)
+
+
+def _check_times(encoded: EncodedSamples, times: FollowUp, event: Array) -> None:
+    formulas = encoded.formulas
+    special = formulas.special
+    for sample in encoded.samples:
+        where = f"of the {sample.label}"
+        own = event[sample.at]
+        if bad := int(((own != 0) & (own != 1)).sum()):
+            names = ", ".join(special.times)
+            raise DataError(
+                f"The event {formulas.outcome!r} is neither 0 nor 1 in {counted(bad, 'row')} "
+                f"{where}. Say which value is the event, as in "
+                f"Surv({names}, {formulas.outcome} == 2), and check that the event comes last."
+            )
+        exit = times.exit[sample.at]
+        entry = None if times.entry is None else times.entry[sample.at]
+        if bad := int(((exit if entry is None else np.minimum(entry, exit)) < 0).sum()):
+            raise DataError(
+                f"The time is negative in {counted(bad, 'row')} {where}. Correct those values or, "
+                "if they are a code for missing, replace them with NaN."
+            )
+        if entry is not None and (bad := int((exit <= entry).sum())):
+            raise DataError(
+                f"{special.exit!r} is not after {special.entry!r} in {counted(bad, 'row')} "
+                f"{where}. Both must be on one scale, such as age: the second is the time of exit, "
+                "not the length of follow-up. Leave out rows with none."
+            )
+
+
+def _unlike_units(encoded: EncodedSamples, name: str, values: Array) -> str | None:
+    ours, theirs = (np.quantile(values[sample.at], 0.9) for sample in encoded.samples)
+    if min(ours, theirs) <= 0 or (ratio := max(ours / theirs, theirs / ours)) < UNLIKE_UNITS:
+        return None
+    longer = encoded.samples[int(theirs > ours)].label
+    return (
+        f"{name!r} is about {ratio:.0f} times as large in the {longer}. Check that both samples "
+        "use the same units: a year has 12 months and 365 days."
+    )
+
+
+def _beyond_source(encoded: EncodedSamples, times: FollowUp, event: Array) -> str | None:
+    at = encoded.in_target
+    last = times.exit[encoded.in_source].max()
+    exit = times.exit[at]
+    entry = 0 if times.entry is None else times.entry[at]
+    weights = encoded.target.weights
+    time = (
+        weights @ (exit - np.maximum(entry, last)).clip(0) / max(weights @ (exit - entry), 1e-300)
+    )
+    events = weights @ (event[at] * (exit > last)) / max(weights @ event[at], 1e-300)
+    if max(time, events) <= MOST_BEYOND:
+        return None
+    return (
+        f"{time:.0%} of the target's follow-up and {events:.0%} of its events lie beyond the "
+        f"{encoded.source.label}'s last time. There the answer rests on the imputation model "
+        "alone, and IW has nothing to go on. To avoid that, censor the target at that time."
+    )
+
+
+def _noted(encoded: EncodedSamples, *doubts: str | None) -> EncodedSamples:
+    found = tuple(filter(None, doubts))
+    for doubt in found:
+        warn(doubt)
+    return replace(encoded, notes=(*encoded.notes, *found))
+
+
+def align_follow_up(encoded: EncodedSamples, person_time: bool) -> EncodedSamples:
+    """Censor the source at the target's last time, and add the cumulative hazard."""
+    formulas = encoded.formulas
+    special = formulas.special
+    times = follow_up(encoded)
+    if times is None or special.exit is None or formulas.hazard is None:
+        if not person_time or (offset := offsets(encoded)) is None:
+            return encoded
+        return _noted(encoded, _unlike_units(encoded, special.exposure, np.exp(offset)))
+    event = encoded.values[formulas.outcome][0]
+    _check_times(encoded, times, event)
+    units = _unlike_units(encoded, special.exit, times.exit)
+    encoded = _noted(encoded, units or _beyond_source(encoded, times, event))
+    last = times.exit[encoded.in_target].max()
+    later = times.exit > last
+    exit = np.minimum(times.exit, last)
+    if later.any():
+        note = (
+            f"The follow-up of {counted(int(later.sum()), f'{encoded.source.label} row')} was "
+            f"censored at the target's last time, which leaves out "
+            f"{counted(int(event[later].sum()), 'event')}."
+        )
+        encoded = replace(encoded, notes=(*encoded.notes, note))
+    event = event * ~later
+    hazard = Variable("number", nelson_aalen(times._replace(exit=exit), event))
+    values = encoded.values | {formulas.outcome: event[None], special.exit: exit[None]}
+    encoded = replace(encoded, data=encoded.data | {formulas.hazard: hazard}, values=values)
+    return encoded.with_formulas(formulas)
+
+
+def follow_up_facts(encoded: EncodedSamples) -> dict[str, str]:
+    """Give each sample's events and mean follow-up, for the summary."""
+    times = follow_up(encoded)
+    if times is None:
+        return {}
+    event = encoded.values[encoded.formulas.outcome][0]
+    length = times.exit if times.entry is None else (times.exit - times.entry).clip(0)
+    facts = {}
+    for role, sample in zip(("Source", "Target"), encoded.samples, strict=True):
+        facts[f"{role} events"] = f"{int(event[sample.at].sum()):,}"
+        mean = length[sample.at].mean()
+        facts[f"{role} mean follow-up"] = f"{mean:,.0f}" if mean >= 100 else f"{mean:.3g}"
+    return facts

@@ -1,0 +1,253 @@
+import re
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import optimize
+
+import atrl
+from tests.reference.make_cox import cohort
+from tests.reference.make_pooling import wilms
+from tests.samples import SURVEY, assert_complete, assert_same, from_r, reloaded
+
+R = from_r("cox")
+DATA = pd.read_csv(Path(__file__).parents[1] / "reference" / "cox.csv")
+FORMULAS = {
+    "plain": "Surv(time, event) ~ x + b + z",
+    "entry": "Surv(entry, time, event) ~ x + b + z",
+    "strata": "Surv(time, event) ~ x + b + z + strata(centre)",
+    "both": "Surv(entry, time, event) ~ x + b + x:z + strata(centre) + offset(0.3 * z)",
+}
+SOURCE, TARGET = cohort(1200, 1, longest=4), cohort(1000, 2, shift=0.3)
+FORMULA = "Surv(time, event) ~ x + z"
+
+
+def fit(formula=FORMULA, source=SOURCE, target=TARGET, model=atrl.DR, fitting=None, **options):
+    borrowed = [name for name in "xb" if re.search(rf"\b{name}\b", formula)]
+    return model.from_formula(formula, source, target, unmeasured=borrowed, **options).fit(
+        **fitting or {}
+    )
+
+
+@pytest.mark.parametrize("case", R)
+def test_equals_r(case):
+    name, *survey = case.split()
+    ours = fit(
+        FORMULAS[name],
+        DATA,
+        DATA,
+        atrl.IW,
+        density_ratio="1",
+        source_design=SURVEY if survey else None,
+    )
+    params, bse = R[case].reshape(2, -1)
+    np.testing.assert_allclose(ours.params, params, rtol=1e-7)
+    # coxph's robust variance lacks the factor n / (n - 1).
+    np.testing.assert_allclose(ours.bse, bse * (1 if survey else np.sqrt(300 / 299)), rtol=1e-6)
+
+
+def literal(source, target, estimator, a=None):
+    """Loop over event times and quadrature nodes, for Surv(entry, time, event) ~ x + z + strata."""
+    last = target.time.max()
+    source = source.assign(
+        event=source.event * (source.time <= last), time=source.time.clip(upper=last)
+    )
+    data = pd.concat([source, target], ignore_index=True)
+    s = data.index < len(source)
+    a = np.ones(len(data)) if a is None else a
+    a = a / np.where(s, a[s].sum(), a[~s].sum())
+    entry, time, event, x, z = data[["entry", "time", "event", "x", "z"]].to_numpy().T
+    q = (data.centre == "q").to_numpy()
+    moments = sorted({(c, t) for c, t in zip(q[event == 1], time[event == 1], strict=True)})
+    risk = np.array([(q == c) & (entry < t) & (t <= time) for c, t in moments])
+    dies = np.array([(q == c) & (time == t) & (event == 1) for c, t in moments])
+    hazard = (dies.sum(axis=1) / risk.sum(axis=1)) @ risk
+    d = np.column_stack([np.ones(len(z)), event, z, q])
+    eta = optimize.root(
+        lambda eta: (a * np.where(s, np.exp(d @ eta), -1)) @ d, np.zeros(4), tol=1e-13
+    ).x
+    w = s * a * np.exp(d @ eta)
+    h = np.column_stack([d, hazard])
+    mean = h @ sm.WLS(x[s], h[s], a[s]).fit().params
+    sd = np.sqrt(a[s] @ (x - mean)[s] ** 2)
+    nodes, masses = np.polynomial.hermite_e.hermegauss(15)
+    c = (2 * (risk @ (a * ~s)) / (risk @ (a * ~s) + risk @ w))[:, None]
+
+    def star(who, f):
+        seen = f(np.where(s, x, 0))
+        imputed = sum(
+            m * f(mean + sd * e) for e, m in zip(nodes, masses / masses.sum(), strict=True)
+        )
+        if estimator == "IW":
+            return (who * w) @ seen
+        return (who * a * ~s) @ imputed + (estimator == "DR") * c * ((who * w) @ (seen - imputed))
+
+    def score(b):
+        def v(x):
+            return np.column_stack([x, z])
+
+        s0 = star(risk, lambda x: np.exp(v(x) @ b)[:, None])
+        s1 = star(risk, lambda x: v(x) * np.exp(v(x) @ b)[:, None])
+        deaths = dies @ (w if estimator == "IW" else a * ~s)
+        return star(dies, v).sum(axis=0) - deaths[deaths > 0] @ (s1[deaths > 0] / s0[deaths > 0])
+
+    return optimize.root(score, [0.5, -0.3], tol=1e-13).x
+
+
+def test_equals_a_literal_version_and_its_derivative_in_each_rows_weight(estimator):
+    source, target = (
+        cohort(n, seed, longest, ties=True).replace({"centre": {"r": "p"}})
+        for n, seed, longest in ((130, 3, 4), (110, 4, 3))
+    )
+    ours = fit("Surv(entry, time, event) ~ x + z + strata(centre)", source, target, estimator)
+    expected = literal(source, target, estimator.__name__)
+    np.testing.assert_allclose(ours.params, expected, atol=1e-8)
+    nudged = np.array(
+        [literal(source, target, estimator.__name__, 1 + 1e-5 * row) for row in np.eye(240)]
+    )
+    shares = (nudged - expected) / 1e-5
+    variance = sum(
+        (part**2).sum(axis=0) * len(part) / (len(part) - 1) for part in np.split(shares, [130])
+    )
+    np.testing.assert_allclose(ours.bse, np.sqrt(variance), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("terms", "design"),
+    [
+        ("x + z + strata(centre)", None),
+        ("x * z + b", None),
+        ("b + z", SURVEY),
+        ("x + I(x**2) + z", None),
+    ],
+)
+def test_the_sandwich_agrees_with_the_bootstrap(terms, design):
+    options = {"formula": f"Surv(entry, time, event) ~ {terms}", "target_design": design}
+    count = 60 if "**" in terms else 300
+    boot = fit(fitting={"cov_type": "bootstrap", "n_boot": count, "rng": 0}, **options)
+    np.testing.assert_allclose(boot.bse, fit(**options).bse, rtol=3 / np.sqrt(2 * count) + 0.03)
+
+
+def test_either_model_suffices():
+    """Both samples are drawn from one cohort, by the event and z, so invariance holds."""
+    for bend, wrong, options in ((0.5, atrl.IMP, {}), (0, atrl.IW, {"density_ratio": "z"})):
+        whole = cohort(60_000, skewed=bool(bend))
+        whole["x"] += bend * whole.z**2 * whole.event
+        in_target = np.random.default_rng(1).logistic(size=len(whole)) < whole.z - 2 * whole.event
+        frames = {"source": whole[~in_target], "target": whole[in_target]}
+        truth = fit(FORMULA, *[whole[in_target]] * 2, atrl.IW, density_ratio="1").params
+        biased, robust = (fit(model=model, **frames, **options) for model in (wrong, atrl.DR))
+        assert (abs(biased.params - truth) / biased.bse).max() > 6
+        assert (abs(robust.params - truth) / robust.bse).max() < 3
+
+
+def test_reports_and_checks(tmp_path):
+    results = fit("Surv(time, event) ~ x + b + z", SOURCE.assign(half=SOURCE.index % 2))
+    text = " ".join(str(reloaded(results, tmp_path).summary(eform=True)).split())
+    kept = SOURCE.event[SOURCE.time <= TARGET.time.max()].sum()
+    assert "hazard ratio" in text and f"Source events: {kept}" in text
+    assert (
+        f"Target events: {TARGET.event.sum()}" in text and "censored at the target's last" in text
+    )
+    assert results.summary_frame(eform=True).columns[0] == "hazard_ratio"
+    assert results.predict({"x": 1, "b": 1, "z": 0})[0] == pytest.approx(
+        np.exp(results.params[["x", "b"]].sum())
+    )
+    for check in (
+        results.backtest("half"),
+        results.sensitivity([0, 0.1], variable="b"),
+        results.diagnostics(),
+    ):
+        assert_complete(check) if "Diag" not in type(check).__name__ else str(check)
+    theirs = sm.PHReg.from_formula("time ~ z", TARGET, status="event").fit().params
+    assert results.baselines().params.Omitted["z"] == pytest.approx(theirs[0], rel=1e-6)
+
+
+def test_sensitivity_equals_a_refit_on_a_shifted_source(estimator):
+    source = cohort(1200, 1)
+    ours = fit(source=source, model=estimator).sensitivity([0.2])
+    refit = fit(source=source.assign(x=source.x + 0.2 * source.event), model=estimator)
+    np.testing.assert_allclose(ours.params.iloc[0], refit.params, atol=1e-7)
+    np.testing.assert_allclose(ours.bse.iloc[0], refit.bse, rtol=1e-6)
+
+
+def test_the_test_of_proportional_hazards():
+    def pvalues(seed, early):
+        frames = [cohort(500, 2 * seed + k) for k in (0, 1)]
+        # Squaring one level's times makes its hazard fall over time.
+        frames = [
+            f.assign(time=f.time.where((f.z < 0) | (not early), f.time**2 / 3), g=1 * (f.z >= 0))
+            for f in frames
+        ]
+        table = fit("Surv(time, event) ~ x + b + z + g", *frames).diagnostics().proportional_hazards
+        return table.pvalue
+
+    size = np.mean([pvalues(seed, False)[:-1] < 0.05 for seed in range(30)])
+    assert 0.005 < size < 0.12
+    assert pvalues(0, True)["all terms"] < 0.01
+
+
+def test_the_wilms_case_cohort_beats_rs_twophase():
+    results = atrl.DR.from_formula(
+        "Surv(edrel, rel) ~ C(stage) + C(histol) + I(age / 12)",
+        None,
+        wilms()[1],
+        subsample=atrl.Subsample("histol"),
+        auxiliary=["instit"],
+    ).fit()
+    assert (results.bse.filter(like="stage") < [0.163, 0.168, 0.189]).all()
+    assert abs(results.params.filter(like="histol").item() - 1.583) < 0.1
+
+
+def test_several_sources_and_a_spline():
+    sources = {k: cohort(800, k, longest=2.8 + k / 2) for k in (3, 4, 5)}
+    results = fit(source=sources)
+    np.testing.assert_allclose(
+        results.sources.params.loc["4"], fit(source=sources[4]).params, atol=1e-8
+    )
+    curve = (
+        fit("Surv(time, event) ~ x + rcs(x, 3) + z").dose_response("x", at=[1], reference=0).table
+    )
+    assert curve.ci_lower[1] < np.exp(0.5) < curve.ci_upper[1]
+
+
+@pytest.mark.parametrize(
+    ("spoil", "formula", "message"),
+    [
+        (lambda f: f.assign(event=f.event + 1), FORMULA, r"Surv\(time, event == 2\)"),
+        (lambda f: f.assign(time=f.time - 0.1), FORMULA, "negative"),
+        (lambda f: f.assign(entry=f.time), FORMULAS["entry"], "not after"),
+        (lambda f: f.assign(time=pd.to_datetime(f.time, unit="D")), FORMULA, "days since"),
+        (lambda f: f.assign(time=pd.to_timedelta(f.time, unit="D")), FORMULA, "days"),
+        (lambda f: f.assign(event=0), FORMULA, "no event in the target"),
+        (lambda f: f.drop(columns="time"), FORMULA, "no column 'time'"),
+        (lambda f: f, "Surv(time) ~ x", "Surv.time, event."),
+        (lambda f: f, "Surv(time, event) ~ x + strata(b)", "cannot be borrowed"),
+        (lambda f: f, "Surv(time, event) ~ x * strata(centre)", "of its own"),
+        (lambda f: f, "time ~ x + strata(centre)", "for a Cox model"),
+        (lambda f: f, "Surv(time, event) ~ x + centre + strata(centre)", "within the strata"),
+    ],
+)
+def test_refusals(spoil, formula, message):
+    with pytest.raises(atrl.AtrlError, match=message):
+        atrl.DR.from_formula(
+            formula, SOURCE, spoil(TARGET), unmeasured=["x", *["b"] * ("(b)" in formula)]
+        ).fit()
+
+
+def test_the_suggested_coding_works():
+    frames = [frame.assign(event=frame.event + 1) for frame in (SOURCE, TARGET)]
+    assert_same(fit("Surv(time, event == 2) ~ x + z", *frames), fit())
+
+
+@pytest.mark.parametrize(
+    ("factor", "message"), [(12, "same units"), (1 / 365, "same units"), (2.5, "beyond the source")]
+)
+def test_unlike_follow_up_is_warned_of(factor, message):
+    with pytest.warns(atrl.AtrlWarning, match=message), suppress(atrl.DataError):
+        atrl.DR.from_formula(
+            FORMULA, SOURCE, TARGET.assign(time=factor * TARGET.time), unmeasured="x"
+        )
