@@ -10,7 +10,7 @@ import pandas as pd
 import patsy
 
 from atrl._core import storage
-from atrl._errors import DataError, check_choice, check_count
+from atrl._errors import AtrlError, DataError, check_choice, check_count
 from atrl._formula.auxiliary import read_auxiliary
 from atrl._formula.formulas import Formulas
 from atrl._formula.parsing import caller_namespace
@@ -43,7 +43,7 @@ def _frames(target: DataFrame) -> tuple[list[Any], Iterator[Any]]:
     first = next(rest, None)
     if first is None:
         raise DataError("The target is empty: it gave no frames. A reader can be used only once.")
-    return Frame(first, "target").names, chain([first], rest)
+    return Frame(first, "target", lasting=False).names, chain([first], rest)
 
 
 class TargetSummary(Reportable):
@@ -90,7 +90,8 @@ class TargetSummary(Reportable):
             Further shared terms for both nuisance models, in which a gap costs no row. The
             source site must list the same ones.
         target_design : SurveyDesign, optional
-            Enters the moments and their covariance. No stratum or PSU is stored.
+            Enters the moments and their covariance. No stratum or PSU is stored. It cannot have
+            replicate weights.
         min_cell : int, optional
             Refuse a summary from which a count of people from 1 to ``min_cell - 1`` could
             be read, or in which that few people stand far apart from the rest.
@@ -112,6 +113,13 @@ class TargetSummary(Reportable):
             raise DataError(
                 'auxiliary="auto" needs the rows of both samples. List the terms, alike at both '
                 "sites."
+            )
+        if not isinstance(target_design, SurveyDesign | None):
+            raise AtrlError("target_design must be an atrl.SurveyDesign.")
+        if target_design and target_design.replicate_weights:
+            raise DataError(
+                "Replicate weights need the target's rows, as every model is fitted again under "
+                "each. Give the design's strata and PSUs, or fit where both samples are."
             )
         choices = choose("DR", None, density_ratio, imputation)
         choices.check_summarisable()

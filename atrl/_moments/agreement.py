@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._errors import DataError
-from atrl._formula.factors import Data, Factor
+from atrl._formula.factors import TRIAL, Data, Factor
 from atrl._formula.formulas import Formulas
 from atrl._formula.transforms import LearnedTransform
 from atrl._frames.labels import Name
@@ -105,7 +105,7 @@ def _behaviour(factor: Factor, met: Describer, labelled: Collection[Name]) -> st
         tried.learned = [copy.copy(transform) for transform in factor.learned]
         try:
             # Not `learn`, whose checks are for real data and would refuse these spellings.
-            result = tried._read(data, "trial values", hold=True)[0]
+            result = tried._read(data, TRIAL, hold=True)[0]
         except DataError:
             continue
         values = result.values if isinstance(result, Variable) else result

@@ -22,6 +22,7 @@ from atrl._core.whitening import Coordinates
 from atrl._errors import DataError
 from atrl._frames.groups import check_groups
 from atrl._frames.survey import check_df, check_strata
+from atrl._moments.populations import Populations, sampled_fractions
 from atrl._moments.target_moments import MAX_PRODUCTS, ColumnBlock, Key, count_products
 
 Group = tuple[Any, Any]  # a stratum's label and a PSU's, or None for either
@@ -217,19 +218,24 @@ class ChunkMoments:
             check_groups(codes, found, within, f"The {role} column of the target")
             within = codes
 
-    def finish(self, lonely: LonelyPSU) -> tuple[Array, Array, int]:
+    def finish(self, lonely: LonelyPSU, populations: Populations) -> tuple[Array, Array, int]:
         """Give the products' means, the covariance of those, and the design's df."""
         stratum, names = _numbered([label for label, _ in self.groups])
         present = np.bincount(stratum, self.used) > 0
         rows = np.bincount(stratum, self.members).astype(int)[present]
         sizes = np.bincount(stratum)[present] if self.clustered else rows
-        check_strata(sizes, list(compress(names, present)), lonely, "target", rows)
+        kept = list(compress(names, present))
+        fractions = sampled_fractions(populations, kept, sizes)
+        # A stratum that was taken whole has no variance, so it may have one PSU.
+        whole = (fractions == 1) & (sizes == 1) & (sizes > 1).any()
+        check_strata(sizes + whole, kept, lonely, "target", rows)
         units = np.count_nonzero(self.used) if self.clustered else self.used.sum()
         df = int(units - present.sum())
         check_df(df, "target")
 
         factor = np.zeros(len(names))
         factor[present], centred = stratum_rules(sizes, lonely)
+        factor[present] *= 1 - fractions
         root = np.sqrt(factor[stratum])
         scaled = replace(self.waiting, weights=self.waiting.weights * root[self.waiting.group])
         covariance = scaled.square()

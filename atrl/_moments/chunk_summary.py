@@ -1,5 +1,6 @@
 """All that is kept of some chunks of the target, and how it adds up."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from atrl._moments.chunk_moments import ChunkMoments
 from atrl._moments.codings import coding_error
 from atrl._moments.disclosure import CrossTable
 from atrl._moments.extremes import Extremes
+from atrl._moments.populations import Populations, pooled_populations
 
 _ALIKE = ({"number", "integer"}, {"text", "categorical"})
 
@@ -48,6 +50,14 @@ def _pooled_codings(parts: Sequence["ChunkSummary"]) -> dict[tuple[str, str], st
     return codings
 
 
+def _pooled_doubts(parts: Sequence["ChunkSummary"]) -> tuple[str, ...]:
+    """Keep the first of the warnings that differ only in their count of rows."""
+    first: dict[str, str] = {}
+    for doubt in (doubt for part in parts for doubt in part.doubts):
+        first.setdefault(re.sub(r"[\d,]+ rows?\b", "", doubt), doubt)
+    return tuple(first.values())
+
+
 @dataclass(frozen=True)
 class ChunkSummary:
     """All that is kept of some chunks."""
@@ -61,6 +71,8 @@ class ChunkSummary:
     codings: dict[tuple[str, str], str]  # by factor, and variable that it depends on
     extremes: Extremes
     cells: CrossTable | None
+    populations: Populations
+    doubts: tuple[str, ...] = ()  # warnings that are still to be given
 
     @property
     def footprint(self) -> int:
@@ -86,4 +98,6 @@ class ChunkSummary:
             codings,
             Extremes.pooled([part.extremes for part in parts]),
             CrossTable.pooled(cells) if cells else None,
+            pooled_populations(part.populations for part in parts),
+            _pooled_doubts(parts),
         )

@@ -10,6 +10,7 @@ from atrl._errors import DataError
 from atrl._formula.factors import Data, Factor
 from atrl._frames.frames import Frame
 from atrl._frames.labels import Name
+from atrl._frames.precision import as_written
 from atrl._frames.variables import Variable
 from atrl._moments.constants import Describer
 
@@ -19,7 +20,7 @@ _UNSEEN = 987_654_321  # a category that another site may have and this one lack
 
 def as_variable(values: pd.Series) -> Variable:
     """Read made-up values as a frame's column would be read."""
-    return Frame(values.to_frame("column"), "trial").variable("column")
+    return Frame(values.to_frame("column"), "trial", lasting=False).variable("column")
 
 
 def coding_of(variable: Variable) -> str:
@@ -65,15 +66,32 @@ def _depends_on_coding(factor: Factor, name: Name, data: Data, values: Array) ->
     return False
 
 
+def depends_on_precision(factor: Factor, name: Name, data: Data, values: Array) -> bool:
+    """Tell whether a float32 column gives other values as the float64 that it is pooled to."""
+    variable = data[name]
+    if variable.precision == "float64" or variable.levels is not None:
+        return False
+    wide = Variable(variable.kind, as_written(variable.values, variable.precision))
+    try:
+        other = factor({**data, name: wide}, "the target")
+    except DataError:
+        return True
+    return not np.allclose(other, values, rtol=1e-6, atol=1e-6 * np.abs(values).mean())
+
+
 def codings_used(factor: Factor, data: Data, values: Array) -> dict[str, str]:
     """Give the coding of each column that a learned factor's values on these rows depend on."""
     if factor.is_bare:
         return {}
-    return {
-        str(name): coding_of(data[name])
-        for name in factor.variables
-        if _depends_on_coding(factor, name, data, values)
-    }
+    found = {}
+    for name in factor.variables:
+        if _depends_on_coding(factor, name, data, values):
+            found[str(name)] = coding_of(data[name])
+        if factor.narrow and data[name].precision != "float64":
+            found[f"{name}.dtype"] = data[name].precision
+            if depends_on_precision(factor, name, data, values):
+                found[f"{name}.rounding"] = "matters"
+    return found
 
 
 def coding_error(code: str, name: str, where: str) -> DataError:

@@ -21,8 +21,10 @@ from atrl._formula.factors import Data, Factor
 from atrl._formula.parsing import Term, term_name
 from atrl._formula.transforms import MAX_COLUMNS
 from atrl._moments.codings import codings_used
-from atrl._moments.levels import label_of
+from atrl._moments.levels import check_not_ids, label_of
 from atrl._moments.target_moments import Key
+
+MAX_LEVELS = 62  # more give too many products; if they are ids, that is the better reason
 
 
 def _spread(values: Array, gaps: Array, filler: float) -> Array:
@@ -60,6 +62,9 @@ class ChunkColumns:
         for code in sorted({code for term in terms for code in term}) if rows else ():
             factor = factors[code]
             chunk._learn(factor, data, absent.get(factor.variables[0]))
+        if any(len(factor.levels or ()) > MAX_LEVELS for factor in chunk.factors.values()):
+            for code, counts in chunk.level_counts().items():
+                check_not_ids(code, counts)
         for name, gaps in absent.items():
             code = gap_name(name)
             chunk.factors[code] = Factor.of_column(code, code)

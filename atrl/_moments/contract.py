@@ -5,14 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from atrl._core.arrays import Array
 from atrl._core.storage import Fields
 from atrl._errors import DataError, listing, warn
-from atrl._formula.factors import Data, Factor, quoted
+from atrl._formula.factors import TRIAL, Data, Factor, quoted
 from atrl._formula.formulas import ROLES, Formulas
 from atrl._formula.parsing import Term, term_name
 from atrl._moments import version_1
 from atrl._moments.agreement import definition
-from atrl._moments.codings import coding_error, coding_of, codings_used
+from atrl._moments.codings import coding_error, coding_of, codings_used, depends_on_precision
 
 LABELLED = ("text", "categorical")
 _PARTS = {"outcome": "outcome", "formula": "formula", "unmeasured": "unmeasured variables"}
@@ -122,6 +123,23 @@ class Contract:
                 if str(name) in theirs and theirs[str(name)] != coding_of(data[name]):
                     raise coding_error(code, str(name), "the source and the target summary")
 
+    def check_precision(self, formulas: Formulas, data: Data, values: Mapping[str, Array]) -> None:
+        """Refuse a learned term that rounds otherwise at a site with float32 columns."""
+        for code, factor in _shared(formulas).items():
+            if self.codings is None or factor.is_bare or not factor.narrow:
+                continue
+            theirs = self.codings.get(code, {})
+            for name in factor.variables:
+                if theirs.get(f"{name}.dtype", "float64") != data[name].precision and (
+                    f"{name}.rounding" in theirs
+                    or depends_on_precision(factor, name, data, values[code])
+                ):
+                    raise DataError(
+                        f"{code!r} depends on how {name!r} is rounded, and its precision differs "
+                        "between the source and the target summary. At both sites, convert it "
+                        "with .astype(float).round(5)."
+                    )
+
     @classmethod
     def from_fields(cls, fields: Fields) -> "Contract":
         """Read one from a file."""
@@ -146,7 +164,7 @@ def _warn_of_codings(factor: Factor, data: Data, kinds: Mapping[str, str]) -> No
     complete = np.flatnonzero(~np.any([data[v].missing for v in factor.variables], axis=0))
     own = {name: data[name][complete] for name in factor.variables}
     try:
-        learned, values = factor.learn(own, "the source")
+        learned, values = factor.learn(own, TRIAL)
     except DataError:  # perhaps on rows that the fit leaves out; if not, the fit will say so
         return
     if names := [name for name in codings_used(learned, own, values) if name in doubtful]:

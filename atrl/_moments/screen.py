@@ -52,7 +52,7 @@ def check_levels(whole: ChunkSummary, factors: Mapping[str, Factor]) -> None:
         if counts:
             factor = factors[code]
             declared = factor.is_declared or whole.kinds[str(factor.variables[0])] != "text"
-            check_labels(code, list(counts), "the target", declared)
+            check_labels(code, list(counts), "the target", declared, counts)
             check_not_ids(code, counts)
     if whole.rows["chunks"] > 1:
         whole.moments.check_labels()

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.progress import working
-from atrl._errors import require
+from atrl._errors import held_warnings, require, warn
 from atrl._formula.auxiliary import gap_name
 from atrl._formula.factors import Factor
 from atrl._formula.formulas import Formulas
@@ -18,7 +18,7 @@ from atrl._formula.parsing import Term, distinct
 from atrl._frames.counts import RowCounts
 from atrl._frames.frames import Frame, Missing, complete_rows, take
 from atrl._frames.labels import Name
-from atrl._frames.survey import COLUMNS, DesignColumns, SurveyDesign, describe
+from atrl._frames.survey import DesignColumns, SurveyDesign, describe, design_columns
 from atrl._moments.agreement import check_portable as check_portable
 from atrl._moments.chunk_moments import ChunkMoments, Group
 from atrl._moments.chunk_summary import ChunkSummary
@@ -28,6 +28,7 @@ from atrl._moments.contract import Contract
 from atrl._moments.disclosure import CrossTable
 from atrl._moments.extremes import Extremes
 from atrl._moments.levels import written_labels
+from atrl._moments.populations import read_populations
 from atrl._moments.screen import FEW, check_disclosure, check_levels, check_rows
 from atrl._moments.target_moments import TargetMoments
 
@@ -81,8 +82,13 @@ class Summariser:
         return [distinct(filter(None, modifiers)), distinct(shared)]
 
     def part(self, chunk: Any) -> ChunkSummary:
-        """Summarise one data frame."""
-        frame = Frame(chunk, "target")
+        """Summarise one data frame. Its warnings go with it, as it may be on a worker."""
+        with held_warnings() as messages:
+            summary = self._summarise(chunk)
+        return replace(summary, doubts=tuple(messages))
+
+    def _summarise(self, chunk: Any) -> ChunkSummary:
+        frame = Frame(chunk, "target", lasting=False)
         design = DesignColumns(self.design, frame)
         data = frame.variables(self.required)
         self.formulas.check_gaps(data, design.eligible, "target")
@@ -115,6 +121,7 @@ class Summariser:
                 blocks, columns.gaps, None if design.weights is None else weights, few
             ),
             cells=CrossTable.of(columns, codes) if n and self.min_cell else None,
+            populations=read_populations(design),
         )
 
     def of_frames(self, frames: Iterable[Any]) -> ChunkSummary:
@@ -134,8 +141,7 @@ class Summariser:
     def of_dask(self, frame: Any) -> ChunkSummary:
         """Summarise each partition where it lies, and add the results up in a tree."""
         delayed = require("dask", "dask").delayed
-        design = [getattr(self.design, role, None) for role in COLUMNS]
-        needed = {*self.required, *self.optional, *filter(None, design)}
+        needed = {*self.required, *self.optional, *design_columns(self.design)}
         if needed <= set(frame.columns):  # if not, the error can point to a similar name
             frame = frame[[name for name in frame.columns if name in needed]]
         summarise = delayed(self.part, pure=False)
@@ -149,11 +155,13 @@ class Summariser:
         """Finish the summary, refusing one that would give too much away."""
         formulas = self.formulas
         indicators = {code: Factor.of_column(code, code) for code in map(gap_name, self.optional)}
+        for doubt in whole.doubts:
+            warn(f"In one or more chunks: {doubt}" if whole.rows["chunks"] > 1 else doubt)
         check_rows(whole, self.required, self.optional)
         check_levels(whole, formulas.factors)
         check_disclosure(whole, self.blocks, formulas.factors | indicators, self.min_cell)
         lonely = self.design.lonely_psu if self.design else "fail"
-        means, covariance, df = whole.moments.finish(lonely)
+        means, covariance, df = whole.moments.finish(lonely, whole.populations)
         incomplete, outside = (
             None if 0 < whole.rows[key] < (self.min_cell or 0) else whole.rows[key]
             for key in ("incomplete", "outside")

@@ -25,6 +25,7 @@ from atrl._formula.formulas import Formulas
 from atrl._formula.parsing import Term
 from atrl._frames.counts import RowCounts
 from atrl._frames.labels import Name
+from atrl._frames.precision import twin
 from atrl._frames.variables import KINDS, Variable
 from atrl._moments.contract import Contract
 from atrl._moments.levels import hidden, label_of
@@ -141,8 +142,12 @@ class TargetMoments:
     def _labels(self, factor: Factor) -> list[Any]:
         """Give a factor's levels as the file would write them."""
         written = set(self.levels.get(factor.code, ()))
-        labels = map(label_of, factor.levels or ())
-        return [label if label in written else hidden(label, self.salt) for label in labels]
+        labels = []
+        for label in map(label_of, factor.levels or ()):
+            forms = [label, twin(label) or label]  # the target may hold it in another precision
+            forms += [hidden(form, self.salt) for form in forms]
+            labels.append(next((form for form in forms if form in written), label))
+        return labels
 
     def levels_of(self, factor: Factor) -> list[Any]:
         """Give the target's levels, as the source's objects where it has them."""

@@ -132,6 +132,8 @@ class Transfers:
         if self.with_gaps:
             encoded = join(encoded, self.with_gaps, self.factors)
             encoded = prune(encoded, [*self.with_gaps, *gap_terms(encoded)])
+        if encoded.moments is not None:
+            encoded.moments.contract.check_precision(encoded.formulas, encoded.data, encoded.values)
         prepared = prepare(encoded, self.choices)
         if encoded.moments is not None:
             _check_moments_suffice(prepared)
@@ -179,6 +181,4 @@ def from_formula(
     later = [t for t in terms if any(gappy.intersection(factors[code].variables) for code in t)]
     formulas = with_auxiliary(formulas, [term for term in terms if term not in later], factors)
     encoded = encode(formulas, sources, target, request.missing)
-    if isinstance(target, TargetMoments) and target.contract.codings:
-        target.check_codings(formulas, encoded.data)  # as the sources were pooled
     return Transfers(encoded, choices, later, factors, [v for v in new if v in encoded.data])

@@ -6,6 +6,7 @@ import shutil
 import stat
 import subprocess
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,11 @@ from atrl._core.checksums import checksum
 from tests.samples import BINOMIAL, SURVEY, assert_same, samples
 
 FROZEN = Path(__file__).parents[1] / "frozen"
-READERS = {"results_v1.json": atrl.load, "target_summary_v1.json": atrl.TargetSummary.load}
+READERS = {
+    "results_v1.json": atrl.load,
+    "target_summary_v1.json": atrl.TargetSummary.load,
+    "target_summary_v2.json": atrl.TargetSummary.load,
+}
 DATA = pd.read_csv(Path(__file__).parents[1] / "reference" / "survey.csv")
 
 
@@ -85,6 +90,38 @@ def test_version_1_target_summary_opens():
         formula, DATA[::2], DATA[1::2].drop(columns="x"), target_design=SURVEY
     ).fit()
     assert_same(atrl.DR.from_formula(formula, DATA[::2], summary).fit(), expected, 1e-8)
+
+
+SETTINGS = SimpleNamespace(cut=0.5)
+FORMULA_2 = "y ~ x + z + I(z > SETTINGS.cut) + I(grade >= 'b')"
+AUXILIARY_2 = ["bent(v)", "site"]
+
+
+def bent(values):
+    return np.maximum(values - 2.5, 0) ** 2
+
+
+def samples_2():
+    """Give data with a rare level, an order of categories, and gaps."""
+    row = np.arange(len(DATA))
+    data = DATA.assign(
+        grade=pd.Categorical(DATA.g, list("cab"), ordered=True),
+        v=np.where(row % 7 == 0, np.nan, row % 11 / 2),
+        site=np.where((row < 8) | (row % 6 == 0), "outpost", "town"),
+    )
+    return data[::2], data[1::2].drop(columns="x")
+
+
+@pytest.mark.filterwarnings("ignore:.*rests on")
+def test_version_2_target_summary_opens():
+    summary = atrl.TargetSummary.load(FROZEN / "target_summary_v2.json")
+    source, target = samples_2()
+    expected = atrl.DR.from_formula(
+        FORMULA_2, source, target, auxiliary=AUXILIARY_2, target_design=SURVEY
+    ).fit()
+    fit = atrl.DR.from_formula(FORMULA_2, source, summary, auxiliary=AUXILIARY_2).fit()
+    assert_same(fit, expected, 1e-8)
+    assert "outpost" not in str(summary)
 
 
 @pytest.fixture(params=READERS)

@@ -74,7 +74,7 @@ BINDINGS = [
     ("f(z)", lambda i: np.vectorize(defined("f = lambda v: v > c", c=CUT[i]))),
     ("f(z)", lambda i: functools.partial(np.less, CUT[i])),
     ("f(v)", lambda i: (np.log, np.log10)[i]),
-    ("f.exp(z)", lambda i: (np, SimpleNamespace(exp=np.expm1))[i]),
+    ("f.exp(v)", lambda i: (np, SimpleNamespace(exp=np.expm1))[i]),
     ("v.map(f)", lambda i: (math.log, math.sqrt)[i]),
     ("f(z)", lambda i: stats.norm(CUT[i]).cdf),
     ("f(v)", lambda i: interpolate.CubicSpline([1, 2, 3], [0, CUT[i], 0])),

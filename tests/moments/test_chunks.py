@@ -76,3 +76,31 @@ def test_a_heavy_loss_of_rows_is_warned_of():
     with pytest.warns(atrl.AtrlWarning, match=r"50% of the target's rows.*'z' \(50%\)"):
         summarise(target=[target[:100], target[100:]])
     assert summarise("y ~ x + g", target, auxiliary=["z"]).nobs == len(target)
+
+
+def test_a_doubt_about_chunks_is_given_once():
+    target = TARGET.assign(v=TARGET.v.mask(TARGET.index % 13 == 0, 999))
+    with pytest.warns(atrl.AtrlWarning, match="one or more chunks.*'v'.*999") as caught:
+        summarise("y ~ x + v", [target[:150], target[150:350], target[350:]])
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize("psu", [None, "psu"])
+@pytest.mark.parametrize("fpc", ["size", "fraction"])
+def test_a_finite_population(psu, fpc, tmp_path):
+    target = TARGET.assign(
+        size=(4 if psu else 150) + TARGET.stratum, fraction=0.1 + TARGET.stratum / 10
+    )
+    target.loc[0, ["stratum", fpc]] = 99, 1  # one unit, taken with certainty
+    design = atrl.SurveyDesign("w", "stratum", psu, fpc=fpc)
+    chunks = [target[:200], target[200:]]
+    check(atrl.DR, "y ~ x + z", tmp_path, target=target, chunks=chunks, design=design)
+    for wrong, message in [(0, "not a positive"), (0.05, "not the same")]:
+        with pytest.raises(atrl.DataError, match=message):
+            summarise(target=[target, target[5:9].assign(**{fpc: wrong})], target_design=design)
+
+
+def test_replicate_weights_are_refused():
+    design = atrl.SurveyDesign("w", replicate_weights=["v", "w2"], replicate_method="JK1")
+    with pytest.raises(atrl.DataError, match="target's rows"):
+        summarise(target=TARGET.assign(w2=1), target_design=design)

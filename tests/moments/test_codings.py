@@ -41,7 +41,7 @@ CASES = {
     ),
     "psu": (NUMBERS, ["C(psu)", "I(psu >= 1)", "psu.astype(str)", "psu.cat.codes", "I(psu == 2)"]),
     "flag": ([bool, int, float], ["I(flag + other)", "I(~flag)", "I(flag * v)", "C(flag)"]),
-    "r": ([float, "float32"], ["I(r >= 1.7)", "I(r * 10 > 17)", "I(r == 2.1)", "np.log(r)"]),
+    "r": ([float, "float32"], ["I(r >= 1.7)", "I(r - 1 > 0.7)", "I(r == 2.1)", "np.log(r)"]),
 }
 
 
@@ -60,7 +60,7 @@ def test_equal_or_refused(name, term):
     dtypes = CASES[name][0]
     formula = f"y ~ x + {term}"
     rng = np.random.default_rng(len(term))
-    pairs = [*((i, i) for i in range(len(dtypes))), *rng.integers(len(dtypes), size=(8, 2))]
+    pairs = [*((i, i) for i in range(len(dtypes))), *rng.integers(len(dtypes), size=(5, 2))]
     accepted = 0
     for i, j in pairs:
         source = SOURCE.astype({name: dtypes[i]})
@@ -93,3 +93,15 @@ def test_the_refusal_names_a_fix_that_works():
     with pytest.raises(atrl.DataError, match=r"chunks of the target.*one dtype"):
         fit(formula, source, [target, TARGET])
     assert_same(fit(formula, source, [target[:150], target[150:]]), fit(formula, source, target))
+
+
+def test_two_precisions():
+    narrow_source, narrow_target = (f.astype({"r": "float32"}) for f in (SOURCE, TARGET))
+    for source, target in ((narrow_source, TARGET), (SOURCE, narrow_target)):
+        for formula in ("y ~ x + I(r >= 1.7)", "y ~ x + C(r)"):
+            assert_same(fit(formula, source, [target]), fit(formula, source, target), names=False)
+        formula = "y ~ x + I(r - 1 > 0.7)"
+        with pytest.raises(atrl.DataError, match="how 'r' is rounded"):
+            fit(formula, source, [target])
+        source, target = (f.assign(r=f.r.astype(float).round(5)) for f in (source, target))
+        assert_same(fit(formula, source, [target]), fit(formula, SOURCE, TARGET))

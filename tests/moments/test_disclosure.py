@@ -67,6 +67,8 @@ def test_an_id_is_refused(labels):
     with pytest.raises(atrl.DataError, match="as an id does") as caught:
         summarise("y ~ x + C(id)", pieces(TARGET.assign(id=labels)[:40], 16))
     assert "Person" not in str(caught.value)
+    with pytest.raises(atrl.DataError, match="as an id does"):
+        summarise("y ~ x + C(id)", TARGET.assign(id=labels))
 
 
 @pytest.mark.parametrize(("common", "rare"), [(["a", "b"], "Jo Bloggs"), ([1, 2], 8675309)])
@@ -76,7 +78,8 @@ def test_a_rare_name_is_matched_but_never_shown(common, rare, tmp_path):
 
     formula = "y ~ x + C(u) + z"
     target = with_level(TARGET, 4)
-    check(atrl.IMP, formula, tmp_path, with_level(SOURCE, 50), target, pieces(target, 300))
+    with pytest.warns(atrl.AtrlWarning, match="rests on about 4 people"):
+        check(atrl.IMP, formula, tmp_path, with_level(SOURCE, 50), target, pieces(target, 300))
     summary = atrl.TargetSummary.load(tmp_path / "t.json")
     with pytest.raises(atrl.OverlapError) as caught:
         atrl.DR.from_formula(formula, with_level(SOURCE, 0), summary)
@@ -94,3 +97,10 @@ def test_smallest_counts_equal_those_of_pandas():
     codes = {code: table[code].to_numpy() for code in table}
     found = dict(_smallest_counts(tables, codes, sizes, counts.to_numpy()))
     assert found == {t: counts.groupby([table[c] for c in t]).sum().min() for t in tables}
+
+
+def test_a_slipped_name_is_in_no_message():
+    chunks = [TARGET.assign(g=TARGET.g.mask(TARGET.index == 3, name)) for name in ("Jo B", "jo b")]
+    with pytest.raises(atrl.DataError, match="differ only in case") as caught:
+        summarise(target=chunks)
+    assert "jo b" not in str(caught.value).lower()
