@@ -128,6 +128,11 @@ class TargetSummary(Reportable):
         borrowed = named_unmeasured(unmeasured)
         caller = caller_namespace(eval_env)
         formulas = Formulas.read(formula, [*names, *borrowed], caller)
+        if formulas.special.exit is not None:
+            raise DataError(
+                "A Cox model needs the target's rows, as its risk sets are not moments. Fit it "
+                "where both samples are."
+            )
         check_unmeasured(formulas, borrowed)
         formulas = formulas.with_nuisances(
             choices.formulas(), borrowed, [*names, *borrowed], caller

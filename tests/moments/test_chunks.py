@@ -104,3 +104,8 @@ def test_replicate_weights_are_refused():
     design = atrl.SurveyDesign("w", replicate_weights=["v", "w2"], replicate_method="JK1")
     with pytest.raises(atrl.DataError, match="target's rows"):
         summarise(target=TARGET.assign(w2=1), target_design=design)
+
+
+def test_a_cox_model_is_refused():
+    with pytest.raises(atrl.DataError, match="Cox model needs the target's rows"):
+        summarise("Surv(v, event) ~ x + g", TARGET.assign(event=TARGET.z > 0))
