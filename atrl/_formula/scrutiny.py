@@ -32,6 +32,7 @@ Data = Mapping[Name, Variable]
 MAX_LABELLED = 10  # a categorical with more numbers among its levels may be a measurement
 _RECODES = re.compile(r"\b(where|mask|replace|clip|map|select|minimum|maximum)\(")
 _ONE_DTYPE = "Give it one pd.CategoricalDtype([...], ordered=True) in every sample."
+_MARKS = re.compile(r"[\x00-\x1f]|^['\"*]+|(?<=[^\W\d])[.,;*'\"]+$")
 _CONDITIONS = ("isin", "between", "contains", "startswith", "endswith", "eq", "ne")
 
 
@@ -199,12 +200,19 @@ class Scrutiny:
                     f"{start} by alphabetical order, in which '10' is before '9', because it "
                     "holds numbers as text. Convert it with pd.to_numeric."
                 )
-            unasked = {spelling(level) for level in variable.levels if level not in constants}
+            others = [level for level in variable.levels if level not in constants]
+            unasked = {spelling(level) for level in others}
+            marked = {_MARKS.sub("", text) for text in unasked if _MARKS.search(text)}
             for value in constants:
                 if value not in variable.levels and spelling(value) in unasked:
                     yield (
                         f"{start} with {value!r}, which it holds only in another form: with "
                         "other case, spaces or quotes. Write it as the column does."
+                    )
+                elif not by_order and spelling(value) in marked:
+                    yield (
+                        f"{start} with {value!r}, which it also holds with a stray mark, such as "
+                        "a full stop. Those rows do not match. Spell them alike."
                     )
 
     def uses_order(self) -> bool:

@@ -10,6 +10,8 @@ from functools import partial
 from types import CellType, CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from atrl._errors import DataError
 
 
@@ -90,6 +92,8 @@ def snapshot(value: Any, names: Collection[str] = (), seen: dict[int, Any] | Non
         own = {key: again(item) for key, item in value.items()}
     elif type(value) is partial:
         own = partial(again(value.func), *again(value.args), **again(value.keywords))
+    elif type(value) is np.vectorize:
+        own = _restored(np.vectorize, vars(value) | {"pyfunc": again(value.pyfunc), "_ufunc": {}})
     elif type(value) is SimpleNamespace or _is_patsys(value):
         own = _restored(type(value), {key: again(item) for key, item in vars(value).items()})
     else:

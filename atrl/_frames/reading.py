@@ -92,7 +92,8 @@ def _unreadable(values: Any, what: str) -> DataError:
             f"{what} holds Stata's missing values, such as .a, as objects. Read the file "
             "without convert_missing=True, and they become NaN."
         )
-    odd = {t.__name__ for t in found if not issubclass(t, numbers.Real | Decimal | str | bytes)}
+    plain = numbers.Real | Decimal | np.bool_ | str | bytes
+    odd = {kind.__name__ for kind in found if not issubclass(kind, plain)}
     if not odd:
         return DataError(
             f"{what} mixes text with other values. {why_text(values)}; or, if it holds "

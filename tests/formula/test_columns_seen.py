@@ -186,6 +186,12 @@ def test_a_constant_that_the_column_holds_in_another_form():
         fit("grade.isin(['mid', 'High'])")
 
 
+@pytest.mark.parametrize("value", ["Yes.", "Yes\x1a", "'Yes'", "Yes*"])
+def test_a_label_with_a_stray_mark(value):
+    with pytest.warns(atrl.AtrlWarning, match="stray mark"):
+        fit("I(answer == 'Yes')", *(f.astype({"answer": object}) for f in spoiled(value)))
+
+
 def test_a_measurement_with_value_labels():
     def labelled(frame):
         years = (frame.z * 4).round().clip(-6, 6).astype(int) + 74

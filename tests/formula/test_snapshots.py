@@ -62,6 +62,8 @@ def test_containers():
 def test_what_a_function_reads(monkeypatch):
     results = fit("f(z)", f=partial(above))
     assert_unmoved(results, lambda: monkeypatch.setitem(globals(), "CUT", 1.0))
+    results = fit("f(z)", f=np.vectorize(above))
+    assert_unmoved(results, lambda: monkeypatch.setitem(globals(), "CUT", 0.5))
     cuts = [0]
     assert_unmoved(fit("f(z)", f=lambda v: v > cuts[0]), lambda: cuts.insert(0, 1))
 
