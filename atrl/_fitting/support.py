@@ -105,7 +105,7 @@ def _level_codes(prepared: PreparedModel, code: str, at: slice) -> Array | None:
         return None
     own = values[0, at]
     high = own == own.max()
-    return 1 * high if (high | (own == own.min())).all() else None
+    return 1 * high if (high | (own == own.min())).all() and not high.all() else None
 
 
 def _smallest_level(

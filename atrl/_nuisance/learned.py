@@ -8,7 +8,7 @@ import numpy as np
 
 from atrl._core.arrays import Array, cholesky
 from atrl._core.rows import Rows, Sample
-from atrl._core.sampling import Sampling
+from atrl._core.sampling import PartSampling, Sampling
 from atrl._errors import DataError, EstimationError
 from atrl._nuisance.imputer import every_cell
 from atrl._nuisance.law import CellLaw
@@ -79,6 +79,9 @@ class CrossFitting:
         for seed in self.seeds:
             rng = np.random.default_rng(seed)
             folds = [draw_folds(s.sampling, self.n_folds, rng, role) for role, s in samples.items()]
+            ours = source.sampling
+            if isinstance(ours, PartSampling) and ours.of is target.sampling:
+                folds[0] = folds[1][ours.rows]  # no row may be predicted from its own copy
             yield FoldSplit(
                 np.concatenate(folds),
                 np.concatenate([source.rows.position, target.rows.position]),

@@ -62,7 +62,7 @@ def as_values(at: object) -> list[object]:
     values = list(at) if isinstance(at, Iterable) and several else [at]
     values = [v.item() if isinstance(v, np.generic) else v for v in values]
     if not 0 < len(values) <= MAX_VALUES or any(
-        np.ndim(v) or isinstance(v, Mapping) or pd.isna(v) for v in values
+        pd.api.types.is_list_like(v) or pd.isna(v) for v in values
     ):
         raise AtrlError(
             f"at must list from 1 to {MAX_VALUES:,} values of the variable, as in at=[1, 2, 5]."

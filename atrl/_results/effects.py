@@ -114,11 +114,7 @@ class Effects(Estimates):
         -------
         MarginalEffects
         """
-        if (
-            at != "overall"
-            or method != "dydx"
-            or any(value not in (None, False) for value in unknown.values())
-        ):
+        if at != "overall" or method != "dydx" or any(map(bool, unknown.values())):
             raise AtrlError(
                 "get_margeff() gives slopes averaged over the target, as statsmodels' defaults do. "
                 "For the change between levels, or at chosen values, use margins(variable, at=...)."

@@ -230,13 +230,14 @@ def test_the_interval_widens_with_real_variation_between_groups():
     widths = []
     for frame in (source, varied):
         result = fit("y ~ x + z", frame, target)
-        ends = result.backtest("site").widened_conf_int()
+        with pytest.warns(atrl.AtrlWarning, match="only 2 contrasts"):
+            ends = result.backtest("site").widened_conf_int()
         widths.append((ends[1] - ends[0])["x"] / (2 * 1.959964 * result.bse["x"]))
     assert 0.999 < widths[0] < 2.5 and widths[1] > 5
 
 
 def test_backtest_refusals_and_skips():
-    result = fit("y ~ x + g", SOURCE.assign(few=(SOURCE.index < 4) + 2 * (SOURCE.index > 600)))
+    result = fit("y ~ x + g", SOURCE.assign(few=(SOURCE.index < 6) + 2 * (SOURCE.index > 600)))
     for by, message in {
         "g": "in the regression",
         "v": "Band",

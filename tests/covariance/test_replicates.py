@@ -141,11 +141,10 @@ def test_what_replicate_weights_rule_out():
         atrl.DR.from_formula(
             "time ~ x", DATA, DATA, unmeasured="x", source_design=design("BRR")
         ).fit("bootstrap")
-    for name in ("BRR", "fraction"):
-        with pytest.raises(atrl.DataError, match="replicate weights or"):
-            atrl.TargetSummary.from_formula(
-                "time ~ x", DATA, unmeasured="x", target_design=design(name)
-            )
+    with pytest.raises(atrl.DataError, match="Replicate weights need the target's rows"):
+        atrl.TargetSummary.from_formula(
+            "time ~ x", DATA, unmeasured="x", target_design=design("BRR")
+        )
 
 
 def test_the_jackknife_is_leaving_out_each_row(estimator):

@@ -67,7 +67,7 @@ def test_they_join_a_given_formula_too():
 def test_a_gap_costs_no_row_and_equals_an_indicator_made_by_hand(tmp_path):
     frames = [with_gaps(with_gaps(f, "a", 9), "kind", 7) for f in (SOURCE, TARGET)]
     ours = fit(*frames, auxiliary=["a", "kind"], missing="raise")
-    by_hand = [f.assign(gap=f.a.isna()).fillna({"a": 99, "kind": "unknown"}) for f in frames]
+    by_hand = [f.assign(gap=f.a.isna()).fillna({"a": 0.5, "kind": "unknown"}) for f in frames]
     both = "y + z + a + gap + kind"
     assert_same(ours, fit(*by_hand, imputation=both, density_ratio=both))
     assert ours.nobs == 3000

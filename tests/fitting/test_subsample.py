@@ -196,3 +196,15 @@ def test_coarse_columns_are_no_sign_of_the_same_people():
     atrl.DR.from_formula(WILMS, whole[::2].drop(columns="seqno"), whole[1::2], **options).fit()
     with pytest.warns(atrl.AtrlWarning, match="in the other too"):
         atrl.DR.from_formula(WILMS, whole[::2], whole, **options).fit()
+
+
+def test_a_measured_row_has_one_fold_in_both_of_its_roles():
+    from sklearn.linear_model import LinearRegression
+
+    results = fit(imputation=atrl.LearnedImputer(LinearRegression()), fitting={"rng": 0})
+    assert (abs(results.params - fit().params) < 0.2 * results.bse).all()
+    fitted = results._analysis.first
+    (split,) = fitted.cross_fitting.splits(fitted.prepared.source, fitted.prepared.target)
+    np.testing.assert_array_equal(
+        split.of_row[: split.n], split.of_row[split.n :][TARGET.x.notna()]
+    )

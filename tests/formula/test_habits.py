@@ -147,6 +147,7 @@ def test_too_many_terms_are_refused_before_they_are_made(power, count):
 
 @pytest.mark.parametrize("term", ["np.log1p(n)", "np.sqrt(n)"])
 @pytest.mark.parametrize("most", [8, 200])
+@pytest.mark.filterwarnings("ignore:The coefficient of .* rests on")  # the count has a long tail
 def test_the_advice_for_a_count_with_zeros_works(term, most):
     counts = np.random.default_rng(0).negative_binomial(0.3, 0.05, len(SOURCE)).clip(0, most)
     source = SOURCE.assign(n=counts)

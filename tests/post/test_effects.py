@@ -104,7 +104,7 @@ def test_marginal_effects_equal_statsmodels(family):
 def test_marginal_effects_of_a_linear_model_and_of_an_interaction():
     ours = unmasked("y ~ x + z", None)[0]
     assert ours.get_margeff().margeff.equals(ours.params[1:])
-    with pytest.warns(atrl.AtrlWarning, match=r"use margins\('g'\)"):
+    with pytest.warns(atrl.AtrlWarning, match=r"use margins\('x'\)"):
         unmasked()[0].get_margeff()
     with pytest.raises(atrl.AtrlError, match="margins"):
         ours.get_margeff(dummy=True)

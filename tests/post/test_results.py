@@ -129,14 +129,20 @@ def test_predict(fit):
             fit.predict(data)
 
 
-@pytest.mark.parametrize(("family", "name"), [(BINOMIAL, "odds ratio"), (POISSON, "rate ratio")])
-def test_ratios(family, name, fit):
+@pytest.mark.parametrize(
+    ("family", "name", "column"),
+    [(BINOMIAL, "odds ratio", "odds_ratio"), (POISSON, "risk ratio", "rate_ratio")],
+)
+def test_ratios(family, name, column, fit):
     source, _ = samples(outcome="binary")
-    ours = atrl.DR.from_formula("y ~ x + z", source, source.drop(columns="x"), family=family).fit()
+    with pytest.warns(atrl.AtrlWarning, match="in the other too"):
+        ours = atrl.DR.from_formula(
+            "y ~ x + z", source, source.drop(columns="x"), family=family
+        ).fit()
     theirs = smf.glm("y ~ x + z", source, family=family).fit()
     np.testing.assert_allclose(ours.predict(source), theirs.predict(source), rtol=1e-6)
     frame = ours.summary_frame(eform=True)
-    np.testing.assert_allclose(frame[name.replace(" ", "_")], np.exp(theirs.params), rtol=1e-6)
+    np.testing.assert_allclose(frame[column], np.exp(theirs.params), rtol=1e-6)
     np.testing.assert_allclose(frame[["ci_lower", "ci_upper"]], np.exp(ours.conf_int()))
     assert name in str(ours.summary(eform=True))
     with pytest.raises(atrl.AtrlError, match="eform"):
@@ -151,7 +157,8 @@ def test_results_survive_pickle_and_deepcopy(duplicate):
     again = duplicate(fit)
     assert str(again.summary()) == str(fit.summary())
     assert again.predict(SOURCE).equals(fit.predict(SOURCE))
-    assert again.sensitivity([0.1]).params.equals(fit.sensitivity([0.1]).params)
+    with pytest.warns(atrl.AtrlWarning, match="held at its end"):
+        assert again.sensitivity([0.1]).params.equals(fit.sensitivity([0.1]).params)
     assert_same(again.model.fit(), fit)
 
 

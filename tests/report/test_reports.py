@@ -30,7 +30,7 @@ def reports():
         x=lambda d: d.x.where(d.source),
         one=1.0,
         v2=lambda d: d.v**2,
-        s=lambda d: np.sin(d.z),
+        s=lambda d: np.sin(9 * d.v),
     )
     exog = data[["x", "z", "v", "v2", "s", "one"]].set_axis(LABELS, axis=1)
     fit = atrl.DR(data.y.rename("@y $a$"), exog, data.source).fit()
