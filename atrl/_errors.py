@@ -11,19 +11,55 @@ from types import ModuleType
 
 
 class AtrlError(ValueError):
-    """Base class of atrl's errors, raised itself for a bad argument."""
+    """Base class of atrl's errors, raised itself for a bad argument.
+
+    It is a ``ValueError``, so ``except ValueError`` catches all of them too.
+    """
 
 
 class DataError(AtrlError):
-    """The data, a formula or a file cannot be used as given."""
+    """The data, a formula or a file cannot be used as given.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> try:
+    ...     atrl.DR.from_formula("sbp ~ hba1c + height", source, target)
+    ... except atrl.DataError:
+    ...     print("Neither frame has a height.")
+    Neither frame has a height.
+    """
 
 
 class OverlapError(AtrlError):
-    """The target holds people unlike anyone in the source."""
+    """The target holds people unlike anyone in the source.
+
+    No weighting of the source can then resemble the target. Restrict the target to the people
+    whom the source covers, or merge a level that the source lacks with another.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> young = data[data.age < 40]
+    >>> old = data[data.age >= 60].drop(columns="hba1c")
+    >>> try:
+    ...     atrl.DR.from_formula("sbp ~ hba1c + age", young, old).fit()
+    ... except atrl.OverlapError:
+    ...     print("The ages do not overlap.")
+    The ages do not overlap.
+    """
 
 
 class EstimationError(AtrlError):
-    """A model or a test has no solution on these data."""
+    """A model or a test has no solution on these data.
+
+    One cause is a covariate that separates a binary outcome, and another is a joint test with
+    more restrictions than the covariance can support.
+    """
 
 
 class NotApplicableError(AtrlError, AttributeError):
@@ -31,7 +67,18 @@ class NotApplicableError(AtrlError, AttributeError):
 
 
 class AtrlWarning(UserWarning):
-    """A fit was made, but there is reason to doubt it."""
+    """A fit was made, but there is reason to doubt it.
+
+    Examples
+    --------
+    To make a script stop at any doubtful fit, turn these warnings into errors.
+
+    >>> import warnings
+    >>> import atrl
+    >>> with warnings.catch_warnings(action="error", category=atrl.AtrlWarning):
+    ...     source, target = atrl.simulation.make_data(rng=0)
+    ...     results = atrl.DR.from_formula("y ~ x + z", source, target).fit()
+    """
 
 
 _held: ContextVar[list[str] | None] = ContextVar("held warnings", default=None)

@@ -34,26 +34,14 @@ if TYPE_CHECKING:
     from atrl._results.results import Results
 
 _FROM_MATRICES = """
-    Most users start from `from_formula`. The constructor takes matrices.
+    Notes
+    -----
+    Make a model with `from_formula`. The constructor, `DR.__init__`, takes matrices instead.
 
-    Parameters
+    References
     ----------
-    endog : array_like
-        The outcome, on the rows of both samples.
-    exog : array_like
-        The regression's design; no constant is added. The columns that are NaN on every
-        target row are the unmeasured ones.
-    is_source : array_like of bool
-        True on source rows and False on target rows.
-    imputation_exog, ratio_exog : array_like, optional
-        The nuisance models' designs, each with a constant. By default a constant, the
-        outcome and the shared columns of `exog`.
-    imputation, density_ratio : object, optional
-        The kind of each nuisance model, such as ``LogisticRatio()``, without a formula.
-    family : statsmodels family, optional
-        As in `from_formula`.
-    missing : {"drop", "raise"}
-        As in `from_formula`.
+    Huali Zhao and Tianying Wang, "Augmented transfer regression learning for completely missing
+    covariates".
     """
 
 
@@ -93,6 +81,40 @@ class Model:
         family: object = None,
         missing: Missing = "drop",
     ) -> None:
+        """Make a model from matrices that hold the rows of both samples.
+
+        Parameters
+        ----------
+        endog : array_like
+            The outcome, on the rows of both samples.
+        exog : array_like
+            The regression's design; no constant is added. The columns that are NaN on every
+            target row are the unmeasured ones.
+        is_source : array_like of bool
+            True on source rows and False on target rows.
+        imputation_exog, ratio_exog : array_like, optional
+            The nuisance models' designs, each with a constant. By default a constant, the
+            outcome and the shared columns of `exog`.
+        imputation, density_ratio : object, optional
+            The kind of each nuisance model, such as ``LogisticRatio()``, without a formula.
+        family : statsmodels family, optional
+            As in `from_formula`.
+        missing : {"drop", "raise"}
+            As in `from_formula`.
+
+        Examples
+        --------
+        >>> import pandas as pd
+        >>> import atrl
+        >>> source, target = atrl.simulation.make_data(rng=0)
+        >>> both = pd.concat([source, target], ignore_index=True)
+        >>> exog = both[["x", "z"]].assign(const=1)
+        >>> atrl.DR(both.y, exog, is_source=both.x.notna()).fit().params.round(2)
+        x        0.97
+        z        1.94
+        const    0.97
+        dtype: float64
+        """
         check_choice("missing", missing, MISSING)
         choices = choose(self._estimator, family, density_ratio, imputation)
         formulas, source, target = from_matrices(
@@ -181,6 +203,33 @@ class Model:
             If the data or a formula cannot be used as given.
         OverlapError
             If the target has a level that the source lacks.
+
+        See Also
+        --------
+        fit : Estimates the model.
+        Results.diagnostics : Ranks the columns that could serve as auxiliaries.
+
+        Examples
+        --------
+        The covariate that the target lacks is found from the frames. Auxiliaries help to
+        predict it, and get no coefficient.
+
+        >>> import atrl
+        >>> data = atrl.datasets.load_nhanes()
+        >>> source = data[data.active == 1]
+        >>> target = data[data.active == 0].drop(columns="hba1c")
+        >>> model = atrl.DR.from_formula(
+        ...     "sbp ~ hba1c + age + sex", source, target, auxiliary=["bmi", "diabetes"]
+        ... )
+        >>> model.exog_names
+        ['Intercept', 'sex[T.Male]', 'hba1c', 'age']
+
+        A binary outcome takes a family.
+
+        >>> from statsmodels.api import families
+        >>> logistic = atrl.DR.from_formula(
+        ...     "smoker ~ hba1c + age + sex", source, target, family=families.Binomial()
+        ... )
         """
         check_choice("missing", missing, MISSING)
         choices = choose(cls._estimator, family, density_ratio, imputation)
@@ -281,6 +330,18 @@ class Model:
             If the density ratio has no solution.
         EstimationError
             If the imputation model or the regression has none.
+
+        Examples
+        --------
+        >>> results = model.fit()
+        >>> results.bse.round(2)
+        Intercept      2.81
+        sex[T.Male]    0.72
+        hba1c          0.53
+        age            0.02
+        dtype: float64
+        >>> model.fit("bootstrap", n_boot=100, rng=0, progress=False).boot_params.shape
+        (100, 4)
         """
         from atrl._results.results import Results  # brings in statsmodels, which is slow to import
 
@@ -308,6 +369,28 @@ class IW(Model):
     """Importance weighting: the source's regression, weighted to resemble the target.
 
     Solves ``mean_source[w phi] = 0``. Consistent if the density ratio ``w`` is right.
+
+    Here ``phi`` is a row's score, and ``w`` is the target's density of the outcome and the
+    shared covariates over the source's.
+
+    See Also
+    --------
+    DR : Also consistent if only the imputation model is right.
+    TiltingRatio, LogisticRatio : The models of the density ratio.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.IW.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> results.params.round(2)
+    Intercept      87.52
+    sex[T.Male]     1.27
+    hba1c           2.30
+    age             0.51
+    dtype: float64
     """
 
     _estimator = "IW"
@@ -318,6 +401,28 @@ class IMP(Model):
 
     Solves ``mean_target[psi] = 0``, where ``psi = E[phi | y, z]``. Consistent if the
     imputation model is right.
+
+    Here ``phi`` is a row's score, ``y`` the outcome and ``z`` the shared covariates. The
+    average is over the whole imputed distribution, so no values are drawn or filled in.
+
+    See Also
+    --------
+    DR : Also consistent if only the density ratio is right.
+    LinearImputer, CategoricalImputer, AutoImputer : The imputation models.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.IMP.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> results.params.round(2)
+    Intercept      83.73
+    sex[T.Male]    -0.12
+    hba1c           3.07
+    age             0.51
+    dtype: float64
     """
 
     _estimator = "IMP"
@@ -328,6 +433,30 @@ class DR(Model):
 
     Solves ``mean_source[w (phi - psi)] + mean_target[psi] = 0``. Consistent if either the
     density ratio or the imputation model is right, and efficient if both are.
+
+    Here ``phi`` is a row's score, ``psi`` is its expectation given the outcome and the shared
+    covariates, and ``w`` is the target's density of those variables over the source's.
+
+    See Also
+    --------
+    IW, IMP : The estimators that use only one of the two nuisance models.
+    Results : What a fit gives.
+
+    Examples
+    --------
+    Two parts of NHANES stand in for the studies, and the target lacks HbA1c.
+
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> results.params.round(2)
+    Intercept      85.18
+    sex[T.Male]    -0.12
+    hba1c           2.71
+    age             0.52
+    dtype: float64
     """
 
     _estimator = "DR"

@@ -52,6 +52,33 @@ class TargetSummary(Reportable):
     Make one with `from_formula` or `load`, and pass it as the `target` of a model. Print
     it to see what the file holds. It serves linear outcomes with `TiltingRatio` and
     `LinearImputer`, where the design is linear in the unmeasured variables.
+
+    See Also
+    --------
+    pool_sources : Combines the results of several sites that were sent one summary.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> formula = "sbp ~ hba1c + age + sex"
+
+    The target's site writes the file.
+
+    >>> summary = atrl.TargetSummary.from_formula(formula, target, unmeasured=["hba1c"])
+    >>> summary.save("target.json")
+
+    The source's site reads it, and gets the estimates that the rows would give.
+
+    >>> received = atrl.TargetSummary.load("target.json")
+    >>> atrl.DR.from_formula(formula, source, received).fit().params.round(2)
+    Intercept      85.18
+    sex[T.Male]    -0.12
+    hba1c           2.71
+    age             0.52
+    dtype: float64
     """
 
     def __init__(self, moments: TargetMoments) -> None:
@@ -105,6 +132,14 @@ class TargetSummary(Reportable):
         Returns
         -------
         TargetSummary
+
+        Examples
+        --------
+        A target that is too large for memory can be read in parts.
+
+        >>> parts = (target[start : start + 1000] for start in range(0, len(target), 1000))
+        >>> atrl.TargetSummary.from_formula(formula, parts, unmeasured=["hba1c"], min_cell=10).nobs
+        2752
         """
         check_choice("missing", missing, MISSING)
         if min_cell is not None:

@@ -69,6 +69,16 @@ def make_data(
     -------
     source, target : DataFrame
         With columns ``y``, ``x`` and ``z``.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> source, target = atrl.simulation.make_data("I", rng=0)
+    >>> atrl.DR.from_formula("y ~ x + z", source, target).fit().params.round(2)
+    Intercept    0.97
+    x            0.97
+    z            1.94
+    dtype: float64
     """
     check_choice("configuration", configuration, _CONFIGURATIONS)
     check_count("size", size, 2)
@@ -93,6 +103,15 @@ def true_params(configuration: _Configuration) -> pd.Series:
     -------
     Series
         The intercept, the coefficient of ``x`` (the paper's beta) and of ``z`` (theta).
+
+    Examples
+    --------
+    >>> import atrl
+    >>> atrl.simulation.true_params("I").round(2)
+    Intercept    0.98
+    x            0.96
+    z            1.92
+    dtype: float64
     """
     check_choice("configuration", configuration, _CONFIGURATIONS)
     y, half_z = (grid.ravel() for grid in np.meshgrid(*[np.linspace(-8, 8, 321)] * 2))
@@ -173,7 +192,8 @@ def run_study(
         As in `make_data`.
     estimators : dict, optional
         Functions by name. Each takes the source, the target and an integer seed, and
-        returns a fit of ``"y ~ x + z"``. By default `IW`, `IMP` and `DR` with the sandwich.
+        returns a fit of ``"y ~ x + z"``. By default `~atrl.IW`, `~atrl.IMP` and `~atrl.DR`,
+        with the sandwich.
     size : int
         Rows in both samples together.
     n_draws : int
@@ -194,6 +214,17 @@ def run_study(
         ``coverage``, each figure's Monte Carlo standard error in a column ending
         ``_mcse``, and the number of draws that ``failed`` with no solution, which the
         figures leave out.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> study = atrl.simulation.run_study("III", n_draws=20, rng=0, progress=False)
+    >>> study[["rmse", "mean_se"]].xs("z", level="term").round(3)
+                rmse  mean_se
+    estimator
+    IW         0.053    0.025
+    IMP        0.008    0.012
+    DR         0.028    0.023
     """
     truth = true_params(configuration)
     check_count("n_draws", n_draws, 2)

@@ -1,4 +1,5 @@
 import doctest
+import importlib
 import importlib.metadata
 import shutil
 from pathlib import Path
@@ -39,17 +40,39 @@ autodoc_typehints = "none"
 napoleon_use_ivar = True
 napoleon_use_rtype = False
 add_module_names = False
+toc_object_entries_show_parents = "hide"
+python_maximum_signature_line_length = 88
+html_use_index = False
+html_domain_indices = False
+
+# The classes that results return, by the private modules that hold them.
+RETURNED = {
+    "Backtest": "_checks.backtest",
+    "Comparison": "_report.compare",
+    "Diagnostics": "_checks.diagnostics",
+    "DoseResponse": "_post.dose_response",
+    "MarginalEffects": "_post.margins",
+    "Margins": "_post.margins",
+    "Prediction": "_post.prediction",
+    "Sensitivity": "_checks.sensitivity",
+    "SeveralDiagnostics": "_checks.several",
+    "Sources": "_checks.sources",
+    "Summary": "_report.tables",
+    "TableOne": "_post.table_one",
+    "Validation": "_checks.validation",
+}
 
 plot_formats = [("png", 110)]
 plot_html_show_formats = False
 plot_html_show_source_link = False
 
 doctest_global_setup = """
-import contextlib, tempfile
+import contextlib, tempfile, matplotlib.pyplot
+matplotlib.use("agg")
 folder = contextlib.ExitStack()
 folder.enter_context(contextlib.chdir(folder.enter_context(tempfile.TemporaryDirectory())))
 """
-doctest_global_cleanup = "folder.close()"
+doctest_global_cleanup = 'folder.close(); matplotlib.pyplot.close("all")'
 doctest_default_flags = doctest.NORMALIZE_WHITESPACE
 
 # Notebooks are shown with their stored outputs; `make notebooks` runs them.
@@ -68,5 +91,19 @@ def copy_notebooks(app):
         shutil.copy2(notebook, copies)
 
 
+def lend_classes(*_):
+    """Let autodoc find the returned classes in atrl, so that no page shows a private path."""
+    for name, module in RETURNED.items():
+        setattr(atrl, name, getattr(importlib.import_module(f"atrl.{module}"), name))
+
+
+def take_back_classes(*_):
+    """Leave atrl as users have it, before any example is run."""
+    for name in RETURNED:
+        delattr(atrl, name)
+
+
 def setup(app):
+    app.connect("env-before-read-docs", lend_classes)
+    app.connect("env-updated", take_back_classes)
     app.connect("builder-inited", copy_notebooks)

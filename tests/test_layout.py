@@ -2,6 +2,7 @@
 
 import ast
 import importlib.util
+import re
 from pathlib import Path
 
 import pytest
@@ -101,9 +102,27 @@ def test_nothing_asks_which_family_or_nuisance_model_it_has():
                 assert not words & {*specs, *FAMILIES}, f"{file}:{node.lineno}"
 
 
+def documented():
+    """Give the names that the API pages' directives take from the docstrings."""
+    pages = (Path(__file__).parents[1] / "docs" / "api").glob("*.rst")
+    text = "".join(page.read_text("utf-8") for page in pages)
+    return set(re.findall(r"^\.\. auto\w+:: ([\w.]+)", text, re.MULTILINE))
+
+
 def test_every_public_name_is_in_the_api_reference():
-    pages = (Path(__file__).parents[1] / "docs").glob("api*")
-    files = [file for page in pages for file in (page.glob("*.rst") if page.is_dir() else [page])]
-    reference = "".join(file.read_text() for file in files)
-    for name in atrl.__all__:
-        assert getattr(atrl, name).__doc__ and f"atrl.{name}" in reference
+    wanted = {f"atrl.{name}" for name in atrl.__all__ if name != "datasets"}
+    wanted |= {f"atrl.datasets.{name}" for name in atrl.datasets.__all__}
+    # These two pages list their members one by one, to put them in order.
+    for public in (atrl.DR, atrl.Results):
+        members = [name for name in dir(public) if not name.startswith("_")]
+        wanted |= {f"atrl.{public.__name__}.{name}" for name in members}
+    assert not wanted - documented()
+
+
+@pytest.mark.parametrize("module", [atrl, atrl.datasets, atrl.simulation])
+def test_every_public_class_and_function_has_an_example(module):
+    for name in module.__all__:
+        public = getattr(module, name)
+        is_error = isinstance(public, type) and issubclass(public, Exception)
+        assert public.__doc__, name
+        assert is_error or not callable(public) or ">>> " in public.__doc__, name

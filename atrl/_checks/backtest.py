@@ -186,6 +186,29 @@ class Backtest(Reportable):
         For each coefficient, how far the differences spread beyond sampling noise.
     skipped : Series
         By column and group, why a split could not be fitted.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> backtest = results.backtest("race")
+    >>> backtest.deltas.round(4)
+                                      rows   delta  std_err
+    by   group              variable
+    race Mexican American   hba1c      309 -0.0076   0.0047
+         Non-Hispanic Black hba1c      523  0.0004   0.0038
+         Non-Hispanic White hba1c      833 -0.0019   0.0028
+         Other              hba1c      523  0.0002   0.0037
+         Other Hispanic     hba1c      203  0.0022   0.0107
+    >>> backtest.widened_conf_int().round(2)
+                     0      1
+    Intercept    75.63  94.72
+    sex[T.Male]  -1.53   1.30
+    hba1c         0.88   4.55
+    age           0.48   0.56
     """
 
     table: pd.DataFrame

@@ -196,6 +196,23 @@ class Diagnostics(Reportable):
         for a difference of over 0.5 with a shift of over 1.
     variance : DataFrame
         Each coefficient's sandwich variance, split into the source's and the target's part.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> diagnostics = results.diagnostics()
+    >>> print(f"{diagnostics.ess:.0f} of {results.nobs_source}")
+    2005 of 2391
+    >>> diagnostics.candidates[["partial_r2", "difference"]].head(3).round(2)
+              partial_r2  difference
+    diabetes        0.32       -0.23
+    waist           0.03       -0.24
+    bmi             0.03       -0.18
+    >>> figure = diagnostics.plot()
     """
 
     ess: float

@@ -218,6 +218,24 @@ class Sensitivity(Reportable):
     params, bse : DataFrame
         A row for each delta and a column for each coefficient. The standard errors are
         the sandwich's, and take delta as known.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> sensitivity = results.sensitivity([-0.006, 0, 0.006])
+    >>> sensitivity.conf_int("hba1c").round(2)
+               0     1
+    delta
+    -0.006 -0.70  1.89
+     0.000  1.52  3.91
+     0.006  3.45  5.81
+    >>> print(f"{sensitivity.tipping_point('hba1c'):.4f}")
+    -0.0042
+    >>> figure = sensitivity.plot(terms="hba1c")
     """
 
     params: pd.DataFrame

@@ -25,7 +25,29 @@ def _stacked(name: str) -> cached_property[pd.DataFrame | pd.Series]:
 
 
 class SeveralDiagnostics(Reportable, Mapping[str, Diagnostics]):
-    """The `Diagnostics` of each source, by its name, and their tables stacked."""
+    """The `Diagnostics` of each source, by its name, and their tables stacked.
+
+    `Results.diagnostics` returns this read-only mapping when a fit has several sources, or a
+    source and a subsample.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> sources = {name: rows for name, rows in source.groupby("race")}
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", sources, target).fit()
+    >>> diagnostics = results.diagnostics()
+    >>> diagnostics.ess.round()
+    Mexican American      187.0
+    Non-Hispanic Black    436.0
+    Non-Hispanic White    708.0
+    Other                 376.0
+    Other Hispanic        164.0
+    dtype: float64
+    >>> first = diagnostics["Mexican American"]
+    """
 
     def __init__(self, each: dict[str, Diagnostics]) -> None:
         self._each = each

@@ -83,6 +83,24 @@ class Sources(Exportable):
     tests : DataFrame
         For each coefficient, Cochran's ``statistic`` for no difference between sources, its
         ``df`` and ``pvalue``, and ``i2``, the share of their spread that is beyond noise.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> sources = {name: rows for name, rows in source.groupby("race")}
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", sources, target).fit()
+    >>> results.sources.params.round(2)
+                        Intercept  sex[T.Male]  hba1c   age
+    source
+    Mexican American        98.28         0.02   0.08  0.56
+    Non-Hispanic Black      86.35         0.14   2.42  0.53
+    Non-Hispanic White      88.78        -0.18   2.03  0.54
+    Other                   83.67        -0.45   3.10  0.51
+    Other Hispanic          87.61         0.92   2.45  0.49
+    >>> figure = results.sources.plot(term="hba1c")
     """
 
     params: pd.DataFrame

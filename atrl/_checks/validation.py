@@ -181,6 +181,19 @@ class Validation(Reportable):
     deltas : DataFrame
         For each unmeasured variable: the implied ``delta`` along the outcome, with its
         ``std_err``, and the ``variance_ratio``. They are on the scale of `sensitivity`.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> remeasured = data[data.active == 0].sample(500, random_state=0)
+    >>> results.validate(remeasured).tests.round(3)
+                               statistic  pvalue
+    Wald: equal coefficients      11.708   0.021
+    Kolmogorov-Smirnov: hba1c      0.100   0.001
     """
 
     nobs: int

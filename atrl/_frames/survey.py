@@ -67,6 +67,33 @@ class SurveyDesign:
     scale : float or list of float, optional
         What multiplies each replicate's squared deviation, in place of the method's own
         factor. "JKn" needs it: (m - 1) / m for a replicate in a stratum of m PSUs.
+
+    Examples
+    --------
+    The example data have no design columns, so this target is simulated, and sampled with a
+    chance that depends on the outcome.
+
+    >>> import numpy as np
+    >>> import atrl
+    >>> source, population = atrl.simulation.make_data(size=20_000, rng=0)
+    >>> population["weight"] = np.where(population.y > 0, 2, 5)
+    >>> draws = np.random.default_rng(1).random(len(population))
+    >>> target = population[draws < 1 / population.weight]
+    >>> design = atrl.SurveyDesign(weights="weight")
+    >>> results = atrl.DR.from_formula("y ~ x + z", source, target, target_design=design).fit()
+    >>> results.params.round(2)
+    Intercept    0.97
+    x            0.96
+    z            1.91
+    dtype: float64
+
+    A public-use file usually has strata and PSUs, or replicate weights.
+
+    >>> nhanes = atrl.SurveyDesign(weights="WTMEC2YR", strata="SDMVSTRA", psu="SDMVPSU")
+    >>> replicates = [f"weight{i}" for i in range(1, 81)]
+    >>> fay = atrl.SurveyDesign(
+    ...     "weight", replicate_weights=replicates, replicate_method="Fay", rho=0.5
+    ... )
     """
 
     weights: str | None = None

@@ -104,6 +104,26 @@ class DoseResponse(Exportable):
         otherwise a difference.
     reference : object
         The value that the others are compared with.
+
+    Examples
+    --------
+    Odds ratios of diabetes against a waist of 90 cm:
+
+    >>> import statsmodels.api as sm
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="waist")
+    >>> results = atrl.DR.from_formula(
+    ...     "diabetes ~ waist + age", source, target, family=sm.families.Binomial()
+    ... ).fit()
+    >>> results.dose_response("waist", at=[80, 100, 120], reference=90).table.round(2)
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80         0.70     0.03      0.64      0.76
+    100        1.44     0.06      1.32      1.57
+    120        2.97     0.39      2.30      3.83
+    >>> figure = results.dose_response("waist").plot()
     """
 
     table: pd.DataFrame

@@ -172,6 +172,32 @@ class Margins(Exportable):
     differences, ratios : DataFrame
         The same against the first value. A ratio's interval is made on the log scale, so it
         is NaN where a mean is not positive.
+
+    Examples
+    --------
+    The adjusted risks of diabetes at three waist sizes, in a target that did not measure waists:
+
+    >>> import statsmodels.api as sm
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="waist")
+    >>> results = atrl.DR.from_formula(
+    ...     "diabetes ~ waist + age", source, target, family=sm.families.Binomial()
+    ... ).fit()
+    >>> margins = results.margins("waist", at=[80, 100, 120])
+    >>> margins.means.round(3)
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80        0.097    0.010     0.077     0.117
+    100       0.175    0.008     0.159     0.190
+    120       0.288    0.015     0.259     0.316
+    >>> margins.ratios.round(2)
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80         1.00     0.00      1.00      1.00
+    100        1.79     0.14      1.55      2.08
+    120        2.95     0.39      2.28      3.83
     """
 
     means: pd.DataFrame
@@ -242,7 +268,25 @@ def marginal_effects(analysis: FittedAnalysis, reported: ReportedFit) -> "Margin
 
 @dataclass(repr=False, eq=False)
 class MarginalEffects(Exportable):
-    """Average marginal effects in the target, as returned by `Results.get_margeff`."""
+    """Average marginal effects in the target, as returned by `Results.get_margeff`.
+
+    Examples
+    --------
+    The change in the risk of diabetes for each centimetre of waist and each year of age:
+
+    >>> import statsmodels.api as sm
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="waist")
+    >>> results = atrl.DR.from_formula(
+    ...     "diabetes ~ waist + age", source, target, family=sm.families.Binomial()
+    ... ).fit()
+    >>> results.get_margeff().margeff.round(4)
+    waist    0.0048
+    age      0.0067
+    dtype: float64
+    """
 
     _estimates: pd.DataFrame
     _df: Degrees
@@ -255,7 +299,7 @@ class MarginalEffects(Exportable):
 
     @property
     def margeff_se(self) -> pd.Series:
-        """Their standard errors, which include the error of the averaging."""
+        """The effects' standard errors, which include the error of the averaging."""
         return self._estimates["std_err"].rename(None)
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:

@@ -20,6 +20,21 @@ class Prediction:
     """Predicted means, as returned by `Results.get_prediction`.
 
     A row that lacks a covariate has NaN throughout.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> people = {"hba1c": [5, 8], "age": [60, 60], "sex": ["Female", "Female"]}
+    >>> prediction = results.get_prediction(people)
+    >>> prediction.predicted_mean.round(1)
+    array([130.1, 138.3])
+    >>> prediction.conf_int().round(1)
+    array([[128.6, 131.7],
+           [135.6, 141. ]])
     """
 
     _reported: ReportedFit
@@ -48,7 +63,7 @@ class Prediction:
 
     @property
     def se_mean(self) -> Array:
-        """Its standard error, by the delta method."""
+        """The standard error of each mean, by the delta method."""
         return self._on_all_rows(self._reported.family.link_slope(self._predictor) * self._error)
 
     def conf_int(self, alpha: float = 0.05) -> Array:

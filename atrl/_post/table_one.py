@@ -181,6 +181,24 @@ class TableOne(Exportable):
         source and the ``target``, under their survey weights; the standardised ``difference``
         from the target, and the ``weighted_difference``; and how many rows of each sample lack
         the variable. Where ``is_share`` is true, the mean is a proportion.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> table_one = results.table_one(labels={"sbp": "Systolic pressure, mmHg"})
+    >>> table_one.table[["difference", "weighted_difference"]].abs().round(2)
+                     difference  weighted_difference
+    variable level
+    sbp                    0.27                  0.0
+    hba1c                   NaN                  NaN
+    age                    0.38                  0.0
+    sex      Female        0.13                  0.0
+             Male          0.13                  0.0
+    >>> latex = table_one.as_latex()
     """
 
     table: pd.DataFrame

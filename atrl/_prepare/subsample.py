@@ -36,6 +36,28 @@ class Subsample:
         How far a source moves the own estimate. "adaptive" moves it less the more the two
         disagree, and keeps the own estimate's standard errors. "full" assumes invariance,
         and has smaller ones.
+
+    See Also
+    --------
+    Results.components : The own estimate, the source's and their combination.
+    Results.agreement : The test that the source agrees with the subsample.
+
+    Examples
+    --------
+    A study measured HbA1c on a random fifth of its participants, and has no source.
+
+    >>> import atrl
+    >>> study = atrl.datasets.load_nhanes()
+    >>> study["hba1c"] = study.hba1c.sample(frac=0.2, random_state=0)
+    >>> results = atrl.DR.from_formula(
+    ...     "sbp ~ hba1c + age + sex", None, study, subsample=atrl.Subsample("hba1c")
+    ... ).fit()
+    >>> results.conf_int().round(2)
+                     0       1
+    Intercept    87.20  101.04
+    sex[T.Male]   0.48    2.42
+    hba1c        -0.33    2.50
+    age           0.47    0.54
     """
 
     variables: str | Sequence[str]

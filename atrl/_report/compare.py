@@ -103,13 +103,28 @@ def _scale(fits: Mapping[str, FitTable], eform: bool) -> str | None:
 
 @dataclass(repr=False, eq=False)
 class Comparison(Exportable):
-    """Fits side by side, as returned by `compare`.
+    """Fits side by side, as returned by `compare`, `Results.baselines` and `Results.components`.
 
     Attributes
     ----------
     params, bse, pvalues : DataFrame
         A row for each coefficient and a column for each fit. With ``eform=True`` they are
         the ratios and their standard errors.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> comparison = results.baselines(terms=["hba1c", "age"], labels={"hba1c": "HbA1c, %"})
+    >>> comparison.bse.round(2)
+           Omitted  Source only    DR
+    hba1c      NaN         0.44  0.61
+    age       0.02         0.02  0.02
+    >>> latex = comparison.as_latex()
+    >>> figure = comparison.plot()
     """
 
     params: pd.DataFrame
@@ -246,6 +261,25 @@ def compare(
     Returns
     -------
     Comparison
+
+    See Also
+    --------
+    Results.baselines : Sets a fit beside the regressions that borrow nothing.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> models = [atrl.IW, atrl.IMP, atrl.DR]
+    >>> fits = [m.from_formula("sbp ~ hba1c + age + sex", source, target).fit() for m in models]
+    >>> atrl.compare(fits).params.round(2)
+                    IW    IMP     DR
+    Intercept    87.52  83.73  85.18
+    sex[T.Male]   1.27  -0.12  -0.12
+    hba1c         2.30   3.07   2.71
+    age           0.51   0.51   0.52
     """
     check_between("alpha", alpha, 0, 1)
     if not isinstance(results, Mapping | list | tuple) or not results:

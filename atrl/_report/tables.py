@@ -226,6 +226,21 @@ class Summary:
     """A report that prints as text, renders in a notebook, and can be exported.
 
     Returned by the ``summary`` methods; not made directly.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> coefficients = results.summary().tables[1]
+    >>> print(coefficients.as_csv())
+    ,coef,std err,z,P>|z|,[0.025,0.975]
+    Intercept,85.1768,3.1705,26.866,0.000,78.9628,91.3907
+    sex[T.Male],-0.1166,0.7228,-0.161,0.872,-1.5333,1.3002
+    hba1c,2.7136,0.6084,4.460,0.000,1.5212,3.9060
+    age,0.5234,0.0207,25.344,0.000,0.4829,0.5639
     """
 
     def __init__(self, title: str, blocks: Sequence[Facts | Table], notes: Sequence[str]) -> None:

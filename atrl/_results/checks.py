@@ -42,10 +42,18 @@ class Checks(Estimates):
         alpha, eform, terms, labels, show
             As in `compare`.
 
-
         Returns
         -------
         Comparison
+
+        Examples
+        --------
+        >>> results.baselines().params.round(2)
+                     Omitted  Source only     DR
+        Intercept      98.67        90.06  85.18
+        sex[T.Male]     0.04         3.36  -0.12
+        hba1c            NaN         2.06   2.71
+        age             0.57         0.43   0.52
         """
         fits = baselines(self._with_rows("baselines()"), self._reported)
         return comparison(fits, alpha, eform, terms, labels, show, self._reported.names)
@@ -88,6 +96,21 @@ class Checks(Estimates):
         -------
         Comparison
             With the columns "Subsample", "Source" if there is one, and "Combined".
+
+        Examples
+        --------
+        Here the target measured HbA1c on a random fifth of its rows.
+
+        >>> measured = data.hba1c[target.index].sample(frac=0.2, random_state=0)
+        >>> both = atrl.DR.from_formula(
+        ...     "sbp ~ hba1c + age + sex",
+        ...     source,
+        ...     target.assign(hba1c=measured),
+        ...     subsample=atrl.Subsample("hba1c"),
+        ... ).fit()
+        >>> both.components(terms="hba1c").params.round(2)
+               Subsample  Source  Combined
+        hba1c       0.15    2.71      0.42
         """
         return comparison(components(self._reported), alpha, eform, terms, labels, show)
 
@@ -101,6 +124,15 @@ class Checks(Estimates):
         Diagnostics
             With several sources, or a source and a subsample, there is one for each: index
             the result by the source's name. Its own tables have them all.
+
+        Examples
+        --------
+        >>> results.diagnostics().weight_shares.round(3)
+        largest    0.001
+        top 1%     0.026
+        top 5%     0.109
+        top 10%    0.194
+        dtype: float64
         """
         fits = self._with_rows("diagnostics()").fits
         each = {name: diagnose(fit) for name, fit in fits.items()}
@@ -132,6 +164,15 @@ class Checks(Estimates):
         Returns
         -------
         Sensitivity
+
+        Examples
+        --------
+        >>> results.sensitivity([-0.006, 0, 0.006]).params.round(2)
+                Intercept  sex[T.Male]  hba1c   age
+        delta
+        -0.006      96.04         0.01   0.60  0.56
+         0.000      85.18        -0.12   2.71  0.52
+         0.006      72.91        -0.23   4.63  0.48
         """
         fit = self._single("sensitivity()")
         caller = caller_namespace(0)
@@ -151,6 +192,15 @@ class Checks(Estimates):
         Returns
         -------
         Backtest
+
+        Examples
+        --------
+        >>> results.backtest("race").between_sd.round(2)
+        Intercept      2.61
+        sex[T.Male]    0.00
+        hba1c          0.50
+        age            0.00
+        dtype: float64
         """
         return backtest(self._single("backtest()"), self._reported, by)
 
@@ -168,6 +218,13 @@ class Checks(Estimates):
         Returns
         -------
         Validation
+
+        Examples
+        --------
+        >>> remeasured = data[data.active == 0].sample(500, random_state=0)
+        >>> results.validate(remeasured).deltas.round(4)
+                delta  std_err  variance_ratio
+        hba1c -0.0078   0.0037           1.428
         """
         fit = self._single("validate()")
         return validate(fit, data, design or self._model._target_design)

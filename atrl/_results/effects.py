@@ -48,6 +48,14 @@ class Effects(Estimates):
         Series
             On the outcome's scale, with NaN for a row that lacks a covariate. For a Cox model
             it is the hazard relative to that of someone whose columns are all zero.
+
+        Examples
+        --------
+        >>> people = {"hba1c": [5, 8], "age": [60, 60], "sex": ["Female", "Female"]}
+        >>> results.predict(people).round(1)
+        0    130.1
+        1    138.3
+        dtype: float64
         """
         return self._predict("predict", newdata, exog).summary_frame()["mean"].rename(None)
 
@@ -62,6 +70,14 @@ class Effects(Estimates):
         Returns
         -------
         Prediction
+
+        Examples
+        --------
+        >>> people = {"hba1c": [5, 8], "age": [60, 60], "sex": ["Female", "Female"]}
+        >>> results.get_prediction(people).summary_frame().round(1)
+            mean  mean_se  mean_ci_lower  mean_ci_upper
+        0  130.1      0.8          128.6          131.7
+        1  138.3      1.4          135.6          141.0
         """
         return self._predict("get_prediction", newdata, exog)
 
@@ -92,6 +108,15 @@ class Effects(Estimates):
         Returns
         -------
         Margins
+
+        Examples
+        --------
+        >>> results.margins("hba1c", at=[5, 6, 7]).means.round(1)
+               estimate  std_err  ci_lower  ci_upper
+        hba1c
+        5         126.6      0.6     125.4     127.8
+        6         129.3      0.4     128.5     130.1
+        7         132.0      0.8     130.4     133.6
         """
         return margins(self._with_rows("margins()"), self._reported, variable, at, by, alpha)
 
@@ -113,6 +138,16 @@ class Effects(Estimates):
         Returns
         -------
         MarginalEffects
+
+        Examples
+        --------
+        In a linear model without products, these are the coefficients.
+
+        >>> results.get_margeff().margeff.round(2)
+        sex[T.Male]   -0.12
+        hba1c          2.71
+        age            0.52
+        dtype: float64
         """
         if at != "overall" or method != "dydx" or any(map(bool, unknown.values())):
             raise AtrlError(
@@ -150,6 +185,15 @@ class Effects(Estimates):
         -------
         DoseResponse
             With ratios where the family has them, and otherwise differences.
+
+        Examples
+        --------
+        >>> results.dose_response("hba1c", at=[6, 7, 8], reference=5).table.round(2)
+               estimate  std_err  ci_lower  ci_upper
+        hba1c
+        6          2.71     0.61      1.52      3.91
+        7          5.43     1.22      3.04      7.81
+        8          8.14     1.83      4.56     11.72
         """
         fit = self._with_rows("dose_response()").first
         return dose_response(fit, self._reported, variable, at, reference, given, alpha)
@@ -172,6 +216,15 @@ class Effects(Estimates):
         Returns
         -------
         TableOne
+
+        Examples
+        --------
+        >>> table = results.table_one(["age", "bmi"]).table
+        >>> table[["difference", "weighted_difference"]].abs().round(2)
+                        difference  weighted_difference
+        variable level
+        age                   0.38                 0.00
+        bmi                   0.18                 0.15
         """
         fits = list(self._with_rows("table_one()").fits.values())
         pooling = self._reported.pooling

@@ -93,7 +93,7 @@ class Estimates(ResultsWrapper):
 
     @property
     def bse(self) -> pd.Series:
-        """Their standard errors."""
+        """The coefficients' standard errors."""
         return self._series(np.linalg.norm(self._reported.root, axis=1))
 
     @property
@@ -175,12 +175,18 @@ class Estimates(ResultsWrapper):
 
     @property
     def boot_params(self) -> pd.DataFrame | None:
-        """The bootstrap replicates that succeeded, by number. None after the sandwich."""
+        """The bootstrap replicates that succeeded, by number. None without a bootstrap."""
         table = self._reported.replicates
         return None if table is None else table.dropna().copy()
 
     def cov_params(self) -> pd.DataFrame:
-        """Return the covariance matrix of the coefficients."""
+        """Return the covariance matrix of the coefficients.
+
+        Returns
+        -------
+        DataFrame
+            With a row and a column for each coefficient.
+        """
         reported = self._reported
         return pd.DataFrame(reported.root @ reported.root.T, reported.names, reported.names)
 
@@ -207,6 +213,13 @@ class Estimates(ResultsWrapper):
         -------
         DataFrame
             The lower end in column 0 and the upper in column 1, as in statsmodels.
+
+        Examples
+        --------
+        >>> results.conf_int(cols=["hba1c", "age"]).round(2)
+                  0     1
+        hba1c  1.52  3.91
+        age    0.48  0.56
         """
         check_choice("method", method, ("wald", "percentile"))
         check_between("alpha", alpha, 0, 1)
@@ -236,6 +249,15 @@ class Estimates(ResultsWrapper):
             With columns ``coef``, ``std_err``, ``statistic``, ``pvalue``, ``ci_lower``
             and ``ci_upper``. With `eform` the first is ``odds_ratio``, ``rate_ratio``
             or ``hazard_ratio``.
+
+        Examples
+        --------
+        >>> results.summary_frame().round(2)
+                      coef  std_err  statistic  pvalue  ci_lower  ci_upper
+        Intercept    85.18     3.17      26.87    0.00     78.96     91.39
+        sex[T.Male]  -0.12     0.72      -0.16    0.87     -1.53      1.30
+        hba1c         2.71     0.61       4.46    0.00      1.52      3.91
+        age           0.52     0.02      25.34    0.00      0.48      0.56
         """
         first = "coef"
         estimate = self.params
@@ -266,6 +288,18 @@ class Estimates(ResultsWrapper):
         -------
         Summary
             It prints as text, renders in a notebook, and exports to HTML, LaTeX and CSV.
+
+        Examples
+        --------
+        >>> print(results.summary().tables[1])
+        ==============================================================================
+                              coef    std err         z    P>|z|     [0.025     0.975]
+        ------------------------------------------------------------------------------
+        Intercept          85.1768     3.1705    26.866    0.000    78.9628    91.3907
+        sex[T.Male]        -0.1166     0.7228    -0.161    0.872    -1.5333     1.3002
+        hba1c               2.7136     0.6084     4.460    0.000     1.5212     3.9060
+        age                 0.5234     0.0207    25.344    0.000     0.4829     0.5639
+        ==============================================================================
         """
         table = self.summary_frame(alpha, eform=eform)
         return summarise(self._reported, table, alpha, eform, hypotheses.degrees(self._reported))

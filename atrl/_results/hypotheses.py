@@ -27,6 +27,13 @@ class Hypotheses(Estimates):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        The difference in blood pressure over ten years of age:
+
+        >>> results.t_test("10 * age = 0").conf_int().round(2)
+        array([[4.83, 5.64]])
         """
         return hypotheses.t_test(self._reported, r_matrix, self.use_t if use_t is None else use_t)
 
@@ -54,6 +61,16 @@ class Hypotheses(Estimates):
         -------
         statsmodels.stats.contrast.MultiCompResult
             Its ``result_frame`` has the table.
+
+        Examples
+        --------
+        >>> by_race = atrl.DR.from_formula("sbp ~ hba1c + age + race", source, target).fit()
+        >>> pairs = by_race.t_test_pairwise("race").result_frame
+        >>> pairs[["coef", "pvalue-hs"]].head(3).round(3)
+                                              coef  pvalue-hs
+        Non-Hispanic Black-Mexican American  5.382        0.0
+        Non-Hispanic White-Mexican American  0.047        1.0
+        Other-Mexican American               0.011        1.0
         """
         return t_test_pairwise(self._reported, term_name, method, alpha, factor_labels)
 
@@ -79,6 +96,12 @@ class Hypotheses(Estimates):
         ------
         EstimationError
             If there are more restrictions than their covariance has rank.
+
+        Examples
+        --------
+        >>> test = results.wald_test("hba1c = 0, age = 0.5")
+        >>> print(f"chi-squared {test.statistic:.1f}, p = {test.pvalue:.3f}")
+        chi-squared 32.1, p = 0.000
         """
         return hypotheses.wald_test(
             self._reported, r_matrix, self.use_t if use_f is None else use_f
@@ -95,6 +118,12 @@ class Hypotheses(Estimates):
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
+
+        Examples
+        --------
+        >>> test = results.f_test("hba1c = 0, age = 0.5")
+        >>> print(f"F {test.fvalue:.1f}, p = {test.pvalue:.3f}")
+        F 16.1, p = 0.000
         """
         return self.wald_test(r_matrix, use_f=True)
 
@@ -121,6 +150,15 @@ class Hypotheses(Estimates):
         Returns
         -------
         statsmodels.stats.contrast.WaldTestResults
+
+        Examples
+        --------
+        >>> results.wald_test_terms().table.round(3)
+                   statistic  pvalue  df_constraint
+        Intercept    721.769   0.000              1
+        sex            0.026   0.872              1
+        hba1c         19.896   0.000              1
+        age          642.320   0.000              1
         """
         return hypotheses.wald_test_terms(
             self._reported, skip_single, extra_constraints, combine_terms

@@ -19,6 +19,20 @@ class Results(Hypotheses, Effects, Checks):
     Results are immutable: each attribute gives a fresh pandas object. They can be pickled
     and copied, but a pickle holds participants' rows and is tied to one version of atrl.
     To store or share results, use `save`.
+
+    Examples
+    --------
+    The examples of the methods continue from this one.
+
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> results
+    <atrl.DR results: sbp ~ hba1c + age + sex>
+    >>> results.nobs_source, results.nobs_target
+    (2391, 2752)
     """
 
     def save(self, path: storage.PathLike) -> None:
@@ -28,6 +42,16 @@ class Results(Hypotheses, Effects, Checks):
         ----------
         path : str or path
             The file to write or replace.
+
+        See Also
+        --------
+        load : Reads the file.
+
+        Examples
+        --------
+        >>> results.save("results.json")
+        >>> atrl.load("results.json").params.equals(results.params)
+        True
         """
         storage.write(path, FORMAT, self._reported.content())
 
@@ -51,6 +75,26 @@ def load(path: storage.PathLike) -> Results:
     Results
         With the same estimates, summary, intervals, replicates and tests. `predict`,
         `weights` and the checks need the fitted model, and say so.
+
+    Raises
+    ------
+    DataError
+        If the file does not hold atrl's results.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> results = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target).fit()
+    >>> results.save("results.json")
+    >>> atrl.load("results.json").conf_int().round(2)
+                     0      1
+    Intercept    78.96  91.39
+    sex[T.Male]  -1.53   1.30
+    hba1c         1.52   3.91
+    age           0.48   0.56
     """
     return Results.load(path)
 
@@ -88,6 +132,31 @@ def pool_imputations(results: Iterable[Results]) -> Results:
     ------
     DataError
         If the fits are of different models.
+
+    See Also
+    --------
+    pool_sources : Combines fits from different sources.
+
+    Examples
+    --------
+    statsmodels' chained equations fill the gaps in ``income_ratio`` and ``sbp``. Their draws are
+    random, so the estimates vary a little from run to run.
+
+    >>> from statsmodels.imputation.mice import MICEData
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> shared = ["sbp", "age", "income_ratio"]
+    >>> source = MICEData(data.loc[data.active == 1, [*shared, "hba1c"]])
+    >>> target = MICEData(data.loc[data.active == 0, shared])
+    >>> formula = "sbp ~ hba1c + age + income_ratio"
+    >>> fits = []
+    >>> for _ in range(5):
+    ...     source.update_all(2)
+    ...     target.update_all(2)
+    ...     fits.append(atrl.DR.from_formula(formula, source.data, target.data).fit())
+    >>> pooled = atrl.pool_imputations(fits)
+    >>> list(pooled.frac_miss_info.index)
+    ['Intercept', 'hba1c', 'age', 'income_ratio']
     """
     if not isinstance(results, Iterable) or isinstance(results, str | Mapping):
         raise AtrlError("pool_imputations takes a list of two or more fitted results.")
@@ -119,6 +188,29 @@ def pool_sources(
     ------
     DataError
         If the results are of different models, encodings or targets, or a source comes twice.
+
+    See Also
+    --------
+    Sources : Each source's estimates, and the tests of whether they differ.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> formula = "sbp ~ hba1c + age + sex"
+    >>> summary = atrl.TargetSummary.from_formula(formula, target, unmeasured=["hba1c"])
+    >>> fits = {
+    ...     name: atrl.DR.from_formula(formula, rows, summary).fit()
+    ...     for name, rows in source.groupby("race")
+    ... }
+    >>> atrl.pool_sources(fits).conf_int().round(2)
+                     0      1
+    Intercept    80.45  96.42
+    sex[T.Male]  -1.63   1.70
+    hba1c         0.57   3.62
+    age           0.46   0.60
     """
     if not isinstance(results, Mapping):
         raise AtrlError('pool_sources takes a dict of results, as in {"A": first, "B": second}.')

@@ -41,6 +41,24 @@ class AutoImputer(ImputerSpec):
     formula : str, optional
         The base terms, which are always kept and from which the candidates are made. By
         default the outcome and the regression's shared terms.
+
+    See Also
+    --------
+    LinearImputer : Takes the terms that you write.
+
+    Examples
+    --------
+    In this simulation the mean of ``x`` holds the product of ``y`` and ``z``.
+
+    >>> import atrl
+    >>> source, target = atrl.simulation.make_data("II", rng=0)
+    >>> model = atrl.DR.from_formula("y ~ x + z", source, target, imputation=atrl.AutoImputer())
+    >>> model.fit().imputation_params.round(2)
+                  x
+    Intercept -0.99
+    y          1.00
+    z         -4.00
+    y:z        0.50
     """
 
     formula: str | None = None

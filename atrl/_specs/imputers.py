@@ -35,6 +35,26 @@ class LinearImputer(ImputerSpec):
     variance : str, optional
         Terms of a log-linear model for each residual variance, such as ``"bmi + age"``.
         By default the variance is constant.
+
+    See Also
+    --------
+    AutoImputer : Chooses further terms from the data.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> imputer = atrl.LinearImputer("hba1c ~ sbp + age + I(age**2) + sex")
+    >>> model = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target, imputation=imputer)
+    >>> model.fit().imputation_params.round(4)
+                  hba1c
+    Intercept    3.4749
+    sex[T.Male]  0.0629
+    sbp          0.0080
+    age          0.0431
+    I(age ** 2) -0.0003
     """
 
     formula: str | None = None
@@ -62,6 +82,21 @@ class CategoricalImputer(ImputerSpec):
     formula : str, optional
         Such as ``"smoker ~ bmi + age"``, or the right-hand side alone. By default the
         outcome and the regression's shared terms.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="smoker")
+    >>> imputer = atrl.CategoricalImputer("smoker ~ hdl + age * sex")
+    >>> model = atrl.DR.from_formula("hdl ~ smoker + age + sex", source, target, imputation=imputer)
+    >>> model.fit().params.round(2)
+    Intercept      50.92
+    sex[T.Male]    -8.99
+    smoker         -1.63
+    age             0.11
+    dtype: float64
     """
 
     formula: str | None = None

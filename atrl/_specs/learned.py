@@ -41,6 +41,26 @@ class LearnedRatio(RatioSpec):
         By default the classifier is averaged with a logistic regression, in the proportion
         that predicts best out of fold, and the ratio is tilted to the target's means of the
         features. If False, the classifier's own odds are used, scaled to mean 1.
+
+    See Also
+    --------
+    LearnedImputer : A learner for the other nuisance model.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> from sklearn.naive_bayes import GaussianNB
+    >>> ratio = atrl.LearnedRatio(GaussianNB())
+    >>> model = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target, density_ratio=ratio)
+    >>> model.fit(rng=0).params.round(1)
+    Intercept      85.3
+    sex[T.Male]    -0.1
+    hba1c           2.7
+    age             0.5
+    dtype: float64
     """
 
     classifier: Learner
@@ -78,6 +98,27 @@ class LearnedImputer(ImputerSpec):
         By default a regressor learns the residuals of the linear imputation model, and a
         classifier is averaged with the multinomial one. Either counts only as far as it
         predicts well out of fold. If False, the learner's own predictions are used.
+
+    See Also
+    --------
+    LearnedRatio : A learner for the other nuisance model.
+    AutoImputer : A flexible model that needs no learner and no folds.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> from sklearn.tree import DecisionTreeRegressor
+    >>> imputer = atrl.LearnedImputer(DecisionTreeRegressor(min_samples_leaf=100))
+    >>> model = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target, imputation=imputer)
+    >>> model.fit(rng=0).params.round(1)
+    Intercept      84.3
+    sex[T.Male]    -0.2
+    hba1c           2.9
+    age             0.5
+    dtype: float64
     """
 
     estimator: Learner

@@ -25,6 +25,24 @@ class TiltingRatio(RatioSpec):
     formula : str, optional
         The terms of ``d``, such as ``"bmi + age + sex"``. By default the outcome and the
         regression's shared terms.
+
+    See Also
+    --------
+    LogisticRatio : A ratio that does not match the means exactly.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> ratio = atrl.TiltingRatio("sbp + age + sex + race")
+    >>> model = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target, density_ratio=ratio)
+    >>> model.fit().weights.quantile([0, 0.5, 1]).round(2)
+    0.0    0.33
+    0.5    0.88
+    1.0    3.33
+    Name: weights, dtype: float64
     """
 
     formula: str | None = None
@@ -44,6 +62,25 @@ class LogisticRatio(RatioSpec):
     ----------
     formula : str, optional
         The predictors. By default the outcome and the regression's shared terms.
+
+    See Also
+    --------
+    TiltingRatio : The default, which matches the target's means exactly.
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> source = data[data.active == 1]
+    >>> target = data[data.active == 0].drop(columns="hba1c")
+    >>> ratio = atrl.LogisticRatio()
+    >>> model = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target, density_ratio=ratio)
+    >>> model.fit().density_ratio_params.round(3)
+    Intercept     -1.521
+    sex[T.Male]   -0.301
+    sbp            0.006
+    age            0.018
+    dtype: float64
     """
 
     formula: str | None = None

@@ -37,6 +37,18 @@ def load_nhanes() -> pd.DataFrame:
         ``income_ratio`` family income over the poverty line; 5 stands for 5 and over
         ``diabetes``     1 if a doctor has diagnosed it; 0 if not, or borderline
         ================ =========================================================
+
+    Examples
+    --------
+    >>> import atrl
+    >>> data = atrl.datasets.load_nhanes()
+    >>> data.shape
+    (5533, 16)
+    >>> data[["age", "bmi", "hba1c"]].mean().round(1)
+    age      49.8
+    bmi      29.7
+    hba1c     5.8
+    dtype: float64
     """
     with resources.files(__name__).joinpath("nhanes_2017_2018.csv").open("rb") as file:
         return pd.read_csv(file)
