@@ -1,30 +1,37 @@
-"""``python -m atrl``: borrow HbA1c from younger adults for a regression in older ones."""
+"""``python -m atrl``: borrow BMI, which confounds blood lead and blood pressure."""
 
+import numpy as np  # noqa: F401  (the formula uses it)
 import statsmodels.formula.api as smf
 
 import atrl
 
+_INTRODUCTION = """\
+Is blood lead related to systolic blood pressure? BMI confounds the two.
+Target: the low-income adults of NHANES 2017-18, with body size hidden.
+Source: its other adults.
+"""
+_GUIDE = """\
+Omitted is the target's regression without BMI, and DR borrows BMI for it.
+Unmasked target uses the hidden BMI, so it is the answer that DR aims at."""
+
 
 def _main() -> None:
-    formula = "bmi ~ hba1c + energy + sex"
     data = atrl.datasets.load_nhanes()
-    source = data[data.age < 65]
-    older = data[data.age >= 65]
-    results = atrl.DR.from_formula(formula, source, older.drop(columns="hba1c")).fit()
-    print("NHANES 2017-18. Source: adults under 65. Target: 65 and over, hba1c masked.\n")
-    print(results.summary(), end="\n\n")
-    print(
-        "hba1c = 0, energy = 0:",
-        results.wald_test("hba1c = 0, energy = 0"),
-        sep="\n",
-        end="\n\n",
-    )
+    source = data[data.income_ratio >= 1.3]
+    unmasked = data[data.income_ratio < 1.3]
+    target = unmasked.drop(columns=["bmi", "waist"])
+    formula = "sbp ~ np.log2(lead) + bmi + age + sex"
+    results = atrl.DR.from_formula(formula, source, target, auxiliary="auto").fit()
     fits = {
-        "Source-only OLS": smf.ols(formula, source).fit(cov_type="HC1"),
+        "Omitted": smf.ols("sbp ~ np.log2(lead) + age + sex", target).fit(cov_type="HC1"),
+        "Source only": smf.ols(formula, source).fit(cov_type="HC1"),
         "DR": results,
-        "Unmasked target": smf.ols(formula, older).fit(cov_type="HC1"),
+        "Unmasked target": smf.ols(formula, unmasked).fit(cov_type="HC1"),
     }
-    print(atrl.compare(fits))
+    print(_INTRODUCTION)
+    print(results.summary(), end="\n\n")
+    print(atrl.compare(fits, terms=["np.log2(lead)", "bmi"]), end="\n\n")
+    print(_GUIDE)
 
 
 if __name__ == "__main__":
