@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 _FROM_MATRICES = """
     Notes
     -----
-    Make a model with `from_formula`. The constructor, `DR.__init__`, takes matrices instead.
+    Make a model with `~DR.from_formula`. The constructor, `~DR.__init__`, takes matrices instead.
 
     References
     ----------
@@ -145,7 +145,7 @@ class Model:
         eval_env: int | patsy.EvalEnvironment = 0,
         **unknown: NoReturn,
     ) -> Self:
-        """Make a model from a formula and two samples.
+        """Make a model from a formula and its samples.
 
         Parameters
         ----------
@@ -226,9 +226,9 @@ class Model:
 
         A binary outcome takes a family.
 
-        >>> from statsmodels.api import families
+        >>> import statsmodels.api as sm
         >>> logistic = atrl.DR.from_formula(
-        ...     "smoker ~ hba1c + age + sex", source, target, family=families.Binomial()
+        ...     "smoker ~ hba1c + age + sex", source, target, family=sm.families.Binomial()
         ... )
         """
         check_choice("missing", missing, MISSING)
@@ -376,7 +376,7 @@ class IW(Model):
     See Also
     --------
     DR : Also consistent if only the imputation model is right.
-    TiltingRatio, LogisticRatio : The models of the density ratio.
+    TiltingRatio : The default model of the density ratio.
 
     Examples
     --------
@@ -408,7 +408,7 @@ class IMP(Model):
     See Also
     --------
     DR : Also consistent if only the density ratio is right.
-    LinearImputer, CategoricalImputer, AutoImputer : The imputation models.
+    LinearImputer : The default imputation model for a continuous covariate.
 
     Examples
     --------
@@ -439,7 +439,8 @@ class DR(Model):
 
     See Also
     --------
-    IW, IMP : The estimators that use only one of the two nuisance models.
+    IW : Uses only the density ratio.
+    IMP : Uses only the imputation model.
     Results : What a fit gives.
 
     Examples

@@ -1,5 +1,4 @@
 import doctest
-import importlib
 import importlib.metadata
 import shutil
 from pathlib import Path
@@ -25,7 +24,7 @@ exclude_patterns = ["_build"]
 
 html_theme = "furo"
 html_title = "atrl"
-html_css_files = ["tables.css"]
+html_css_files = ["tables.css", "notebooks.css"]
 
 # The site carries MathJax as one file, fonts included, so that it reads offline.
 MATHJAX = importlib.metadata.distribution("sphinx-mathjax-offline").locate_file(
@@ -37,7 +36,10 @@ mathjax3_config = {"options": {"enableMenu": False}}  # the menu fetches further
 
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
-napoleon_use_ivar = True
+# These keep entries such as "params, bse" whole, and link the types.
+napoleon_custom_sections = [("Attributes", "params_style")]
+napoleon_use_param = False
+napoleon_preprocess_types = True
 napoleon_use_rtype = False
 add_module_names = False
 toc_object_entries_show_parents = "hide"
@@ -103,7 +105,13 @@ def take_back_classes(*_):
         delattr(atrl, name)
 
 
+def hide_catch_all(app, what, name, function, options, signature, returns):
+    """Leave out the argument that exists only to refuse misspelt keywords."""
+    return signature and signature.replace(", **unknown", ""), returns
+
+
 def setup(app):
+    app.connect("autodoc-process-signature", hide_catch_all)
     app.connect("env-before-read-docs", lend_classes)
     app.connect("env-updated", take_back_classes)
     app.connect("builder-inited", copy_notebooks)
