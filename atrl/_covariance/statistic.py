@@ -17,6 +17,9 @@ from atrl._equations.terms import RowWeights
 Replicates = Mapping[str, Array]  # (B, n) weights of each whole sample, by its name
 
 
+NEARLY_LINEAR = 0.5  # a longer step of the whitened coefficients may overshoot
+
+
 class Statistic(Protocol):
     """Some estimates, made from named samples. It holds arrays only, as workers get it."""
 
@@ -68,6 +71,17 @@ def row_weights(solved: SolvedEquations, weights: Replicates) -> RowWeights:
     return RowWeights(*(sample.sampling.reweighted(weights[sample.name]) for sample in samples))
 
 
+def _first_order(solved: SolvedEquations, weights: Replicates) -> Array:
+    """Predict replicates from the influence values, which saves the solver its dearest step."""
+    if solved.equations.family.is_linear:
+        return solved.params
+    own = influence(solved)
+    changes = (weights[k] @ (s / own.samplings[k].weights).T for k, s in own.shares.items())
+    change = np.sum(list(changes), axis=0)
+    is_near = np.linalg.norm(change, axis=1, keepdims=True) < NEARLY_LINEAR
+    return solved.params + np.where(is_near, change, 0)
+
+
 @dataclass(frozen=True)
 class Coefficients:
     """The whitened coefficients of one transfer, averaged over repeats of cross-fitting."""
@@ -97,7 +111,10 @@ class Coefficients:
 
     def replicate(self, weights: Replicates) -> Array:
         """Give (B, p) estimates with every model fitted again."""
-        refits = [solved.refit(row_weights(solved, weights))[1] for solved in self.repeats]
+        refits = [
+            solved.refit(row_weights(solved, weights), _first_order(solved, weights))
+            for solved in self.repeats
+        ]
         return np.mean(refits, axis=0)
 
 

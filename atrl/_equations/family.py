@@ -66,13 +66,11 @@ class SolvedEquations:
         """Whether the equation has a root."""
         return bool(np.isfinite(self.params).all())
 
-    def refit(self, weights: RowWeights) -> tuple[Nuisances, Array]:
+    def refit(self, weights: RowWeights, start: Array) -> Array:
         """Fit every model again, giving (B, p) coefficients with NaN for a failure."""
         equations = self.equations
         nuisances = self.nuisances.refit(equations, weights)
-        return nuisances, equations.family.solve_block(equations, nuisances, weights, self.params)[
-            0
-        ]
+        return equations.family.solve_block(equations, nuisances, weights, start)[0]
 
 
 class Family(ABC):
@@ -126,7 +124,7 @@ class Family(ABC):
         def equation(params: Array, differentiate: bool) -> tuple[Array, Array]:
             return self.equation(equations, nuisances, weights, params, differentiate)
 
-        params = find_root(equation, np.tile(start, (len(weights.source), 1)))
+        params = find_root(equation, start + np.zeros((len(weights.source), 1)))
         return params, equation(params, True)[1] if len(params) == 1 else np.empty(0)
 
     def outcome_fault(self, y: Array) -> tuple[str, str] | None:

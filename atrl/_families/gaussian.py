@@ -52,7 +52,7 @@ class Gaussian(GeneralisedLinear):
         """Give the linear predictor of a mean outcome."""
         return mean
 
-    def link_means(self, mean: Array, variance: Array | float) -> LinkMeans:
+    def link_means(self, mean: Array, variance: Array | float, order: int = 3) -> LinkMeans:
         """Give the mean itself, and its constant slope."""
         return mean, 1.0, 0.0, 0.0
 

@@ -42,7 +42,12 @@ class ScoreMoments:
     """Expectations within a component, for the design (1, u) with row coefficients."""
 
     def __init__(
-        self, law: Component, theta: Array, y: Array | float, family: "GeneralisedLinear"
+        self,
+        law: Component,
+        theta: Array,
+        y: Array | float,
+        family: "GeneralisedLinear",
+        order: int = 3,
     ) -> None:
         theta = theta[:, None]
         self.curved = not family.is_linear
@@ -52,7 +57,7 @@ class ScoreMoments:
         # c is the covariance of v with v'b.
         self.c = sum((a * b for a, b in zip(self.a, self.beta, strict=True)), 0 * self.v[:1])
         variance = sum(beta**2 for beta in self.beta)
-        self.G = family.link_means((self.v * theta).sum(axis=0), variance)
+        self.G = family.link_means((self.v * theta).sum(axis=0), variance, order)
         self.residual = y - self.G[0]
 
     @cached_property
@@ -157,7 +162,7 @@ def chunk_score(
     information = None if matrix is None else Information(matrix, chunk)
     score = None
     for sign, _, law in chunk.components():
-        moments = ScoreMoments(law, theta, y, family)
+        moments = ScoreMoments(law, theta, y, family, order=1 if matrix is None else 3)
         score = accumulate(score, sign, law.average(moments.mean()))
         if information is not None:
             information.add(sign, law, moments)
@@ -188,8 +193,11 @@ class GeneralisedLinear(Family):
         """Give the linear predictor of a mean outcome."""
 
     @abstractmethod
-    def link_means(self, mean: Array, variance: Array | float) -> LinkMeans:
-        """Give E[g(t)], E[g'(t)], E[g''(t)] and E[g'''(t)] for t ~ N(mean, variance)."""
+    def link_means(self, mean: Array, variance: Array | float, order: int = 3) -> LinkMeans:
+        """Give E[g(t)], E[g'(t)], E[g''(t)] and E[g'''(t)] for t ~ N(mean, variance).
+
+        Those beyond `order` will not be used.
+        """
 
     def inverse_link(self, predictor: Array) -> Array:
         """Give the mean outcome at a linear predictor."""

@@ -20,7 +20,7 @@ class Poisson(GeneralisedLinear):
         """Give the linear predictor of a mean outcome."""
         return np.log(mean)
 
-    def link_means(self, mean: Array, variance: Array | float) -> LinkMeans:
+    def link_means(self, mean: Array, variance: Array | float, order: int = 3) -> LinkMeans:
         """Give the lognormal's mean, as exp is its own derivative."""
         rate = np.exp(mean + variance / 2)
         return rate, rate, rate, rate
