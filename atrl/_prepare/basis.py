@@ -21,6 +21,7 @@ from atrl._prepare.samples import EncodedSamples
 
 MAX_COMPONENTS = 10_000  # cells times nodes, for each row
 GRID_POINTS = {1: 61, 2: 41}  # by the number of variables that need an even grid; then 21
+MANY_VARIABLES = 3  # on an even grid, from which it is cut to a ball
 STEP_POINTS = 601  # the error at a step shrinks only as fast as the spacing
 
 
@@ -233,26 +234,37 @@ class FormulaBasis:
     whitening: Array  # takes the columns, less their means, to u
     grid: Grid
 
-    def _combinations(self, part: int) -> Array:
-        values = normal_rule(self.grid.points, self.grid.reach)[part]
-        return np.array(list(product(values, repeat=self.grid.variables))).T
-
     @cached_property
+    def _rule(self) -> tuple[Array, Array]:
+        variables, points, reach = self.grid
+        nodes, masses = (
+            np.array(list(product(values, repeat=variables))).T
+            for values in normal_rule(points, reach)
+        )
+        masses = masses.prod(axis=0)
+        if reach is None or variables < MANY_VARIABLES:
+            return nodes, masses
+        # A cube's corners are half of its nodes, and under 1e-7 of the probability.
+        inside = np.linalg.norm(nodes, axis=0) <= reach + 1e-9
+        return nodes[:, inside], masses[inside] / masses[inside].sum()
+
+    @property
     def nodes(self) -> Array:
         """Standard normal nodes, a row for each gridded variable."""
-        return self._combinations(0)
+        return self._rule[0]
 
-    @cached_property
+    @property
     def masses(self) -> Array:
         """The nodes' probabilities."""
-        return self._combinations(1).prod(axis=0)
+        return self._rule[1]
 
     def refined(self) -> "FormulaBasis | None":
-        """Give a finer and wider grid to check this one against, unless it is exact."""
+        """Give a wider grid with other nodes to check this one against, unless it is exact."""
         variables, points, reach = self.grid
         if not variables or reach is None:
             return None
-        return replace(self, grid=Grid(variables, 3 * points // 2 + 1, reach + 1))
+        points = 3 * points // 2 + 1 if variables < MANY_VARIABLES else points + 5
+        return replace(self, grid=Grid(variables, points, reach + 1))
 
     def __call__(self, x: Array, levels: Levels, rows: Rows) -> Array:
         """Give the (m, K, B, n) parts at (q, K, B, n) values and one level a stage."""
