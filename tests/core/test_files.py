@@ -15,11 +15,14 @@ import pytest
 import atrl
 from atrl._core import storage
 from atrl._core.checksums import checksum
+from tests.release import program
 from tests.samples import BINOMIAL, SURVEY, assert_same, samples
 
 FROZEN = Path(__file__).parents[1] / "frozen"
 READERS = {
     "results_v1.json": atrl.load,
+    "results_v2_sources.json": atrl.load,
+    "results_v2_subsample.json": atrl.load,
     "target_summary_v1.json": atrl.TargetSummary.load,
     "target_summary_v2.json": atrl.TargetSummary.load,
 }
@@ -78,6 +81,30 @@ def test_version_1_results_open():
     np.testing.assert_allclose(loaded.bse, loaded.boot_params.std())
     assert list(loaded.wald_test_terms().df_constraints) == [1, 2, 1, 2, 1]
     assert "weights=w, strata=stratum, psu=psu" in str(loaded.summary())
+
+
+FITS_2 = {
+    "cox": lambda: program.timed("Surv(years, died) ~ hba1c + sex", auxiliary=["age"]),
+    "sources": program.several,
+    "subsample": program.with_subsample,
+    "imputations": program.imputations,
+}
+
+
+@pytest.mark.filterwarnings("ignore::atrl.AtrlWarning")
+@pytest.mark.parametrize("kind", FITS_2)
+def test_version_2_results_open(kind):
+    loaded = atrl.load(FROZEN / f"results_v2_{kind}.json")
+    fit = FITS_2[kind]()
+    pd.testing.assert_frame_equal(loaded.summary_frame(), fit.summary_frame())
+    tables = {
+        "cox": lambda own: own.t_test_pairwise("sex").result_frame,
+        "sources": lambda own: own.sources.tests,
+        "subsample": lambda own: own.components().summary_frame(),
+        "imputations": lambda own: own.frac_miss_info.to_frame(),
+    }
+    pd.testing.assert_frame_equal(tables[kind](loaded), tables[kind](fit))
+    assert loaded.auxiliary == fit.auxiliary
 
 
 def test_version_1_target_summary_opens():

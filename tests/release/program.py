@@ -180,6 +180,102 @@ def simulation():
     return [atrl.simulation.true_params("IV"), study]
 
 
+TIMED = DATA.assign(years=1 + DATA.index % 17 / 2 + DATA.bmi / 100, start=DATA.index % 3 / 4)
+TIMED = TIMED.assign(died=1 * (TIMED.sbp > 135))
+PARTLY = TARGET.assign(hba1c=TARGET.hba1c.where(TARGET.index % 3 == 0), chance=1 / 3)
+SITES = {k: SOURCE[k::4] for k in range(4)}
+
+add_fit("listed auxiliaries", auxiliary=["waist", "race"])
+add_fit("automatic auxiliaries", auxiliary="auto")
+add_fit("jackknife", {"cov_type": "jackknife"}, source_design=SURVEY, target_design=SURVEY)
+
+
+def timed(formula, estimator=atrl.DR, **options):
+    frames = TIMED[TIMED.active == 1], TIMED[TIMED.active == 0]
+    return estimator.from_formula(formula, *frames, unmeasured="hba1c", **options).fit()
+
+
+def several(heterogeneity="random"):
+    model = atrl.DR.from_formula(LINEAR, SITES, TARGET, unmeasured="hba1c")
+    return model.fit(heterogeneity=heterogeneity)
+
+
+def with_subsample(borrow="adaptive", source=SOURCE):
+    spec = atrl.Subsample("hba1c", probability="chance", borrow=borrow)
+    return atrl.DR.from_formula(LINEAR, source, PARTLY, subsample=spec).fit()
+
+
+def imputations():
+    targets = (TARGET.assign(age=TARGET.age + TARGET.index % k) for k in (2, 3, 5, 7))
+    fits = [atrl.DR.from_formula(LINEAR, SOURCE, t, unmeasured="hba1c").fit() for t in targets]
+    return atrl.pool_imputations(fits)
+
+
+@case
+def cox():
+    formula = "Surv(start, years, died) ~ hba1c + age + strata(sex)"
+    fits = [timed(formula, estimator) for estimator in (atrl.IW, atrl.IMP, atrl.DR)]
+    return [
+        *(part for fit in fits for part in table(fit)),
+        fits[2].diagnostics().proportional_hazards,
+    ]
+
+
+@case
+def rates():
+    return table(timed("died ~ hba1c + age", family=sm.families.Poisson(), exposure="years"))
+
+
+@case
+def sources():
+    results = several()
+    each = results.sources
+    return [
+        *table(results),
+        *table(several("none")),
+        each.weights,
+        each.tests,
+        each.leave_one_out(),
+    ]
+
+
+@case
+def subsample():
+    fits = [with_subsample(source=None), with_subsample(), with_subsample("full")]
+    return [*(part for fit in fits for part in table(fit)), fits[1].components().params]
+
+
+@case
+def rubins_rules():
+    results = imputations()
+    return [*table(results), results.frac_miss_info, results.f_test("age = 0, hba1c = 0").pvalue]
+
+
+@case
+def replicate_weights():
+    weights = {f"r{k}": DATA.weight * (DATA.index % 10 != k) / 0.9 for k in range(10)}
+    design = atrl.SurveyDesign("weight", replicate_weights=list(weights), replicate_method="JK1")
+    finite = atrl.SurveyDesign("weight", "stratum", "psu", fpc="psus")
+    frames = SOURCE.assign(**weights), TARGET.assign(psus=12)
+    options = {"unmeasured": "hba1c", "source_design": design, "target_design": finite}
+    return table(atrl.DR.from_formula(LINEAR, *frames, **options).fit())
+
+
+@case
+def margins_and_curves():
+    results = timed("died ~ hba1c + age + sex", family=sm.families.Binomial())
+    margins = results.margins("hba1c", at=[5, 7], by="sex")
+    return [
+        margins.means,
+        margins.differences,
+        margins.ratios,
+        results.get_margeff().summary_frame(),
+        results.dose_response("hba1c", at=[5, 7], reference=6).table,
+        results.get_prediction(SOURCE.head(3)).summary_frame(),
+        results.baselines().params.fillna(0),
+    ]
+
+
 @cache
 def returned_objects():
     """Give one of each object whose members are public although its class is not."""
@@ -191,4 +287,11 @@ def returned_objects():
         "Sensitivity": results.sensitivity([0]),
         "Backtest": results.backtest(["smoker", "race"]),
         "Validation": results.validate(TARGET),
+        "Sources": several().sources,
+        "SeveralDiagnostics": several().diagnostics(),
+        "Margins": results.margins("sex"),
+        "MarginalEffects": results.get_margeff(),
+        "DoseResponse": results.dose_response("hba1c"),
+        "Prediction": results.get_prediction(SOURCE),
+        "TableOne": results.table_one(),
     }
