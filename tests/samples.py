@@ -1,6 +1,7 @@
 """Simulated samples, and comparisons of fits."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -69,6 +70,9 @@ def assert_same(first, second, tolerance=1e-7, names=True):
 
 def assert_complete(report):
     """Require numbers in every public table. A report prints NaN as a blank, which hides it."""
+    if isinstance(report, Mapping):  # one for each source
+        assert len([assert_complete(own) for own in report.values()]) > 1
+        return
     tables = {
         name: value
         for name, value in vars(report).items()

@@ -12,7 +12,9 @@ import atrl
 from tests.samples import BINOMIAL, SURVEY, assert_complete, population, split
 
 DATA = population(2400, outcome="binary")
+DATA["time"] = np.random.default_rng(0).uniform(1, 5, len(DATA)) - 0.9 * DATA.y
 SOURCE, TARGET = split(DATA)
+WHOLE = DATA[~DATA.source].reset_index(drop=True)
 MODELS = [
     "survey",
     "family",
@@ -21,25 +23,34 @@ MODELS = [
     "AutoImputer",
     "learner",
     "TargetSummary",
+    "auxiliary",
+    "several sources",
+    "Subsample",
+    "Cox",
 ]
-USES = ["bootstrap", "diagnostics", "sensitivity", "backtest", "validate", "save"]
+ERRORS = ["bootstrap", "jackknife"]
+USES = ["diagnostics", "sensitivity", "backtest", "validate", "margins", "baselines", "save"]
 
 
 def documented():
     page = (Path(__file__).parents[1] / "docs" / "limits.rst").read_text()
-    table = page[page.index(":name: combinations") :].split("\n\n")[1]
-    header, *rows = (re.split(r",\s*", line.strip()) for line in table.splitlines())
-    return {
-        (column, row[0]): cell
-        for row in rows
-        for column, cell in zip(header[1:], row[1:], strict=False)
-    }
+    cells = {}
+    for part in page.split(":class: combinations")[1:]:
+        table = part.split("\n\n")[1]
+        header, *rows = (re.split(r",\s*", line.strip()) for line in table.splitlines())
+        for row in rows:
+            for column, cell in zip(header[1:], row[1:], strict=False):
+                cells[frozenset([column, row[0]])] = cell
+    return cells
 
 
-def attempt(features, folder):
+def build(features):
     terms = {"categorical x": "c", "nonlinear x": "x + I(x**2)"}
     borrowed = [terms[name] for name in terms if name in features] or ["x"]
-    formula, options, target = f"y ~ {' + '.join(borrowed)} + z", {}, TARGET
+    names = [term[0] for term in borrowed]
+    outcome = "Surv(time, y)" if "Cox" in features else "y"
+    formula = f"{outcome} ~ {' + '.join(borrowed)} + z"
+    options, source, target = {}, SOURCE, TARGET
     if "survey" in features:
         options |= {"source_design": SURVEY, "target_design": SURVEY}
     if "family" in features:
@@ -50,19 +61,35 @@ def attempt(features, folder):
         options["density_ratio"] = atrl.LearnedRatio(LogisticRegression())
     if "AutoImputer" in features:
         options["imputation"] = atrl.AutoImputer()
+    if "auxiliary" in features:
+        options["auxiliary"] = ["v"]
+    if "several sources" in features:
+        source = {k: SOURCE[k::3] for k in range(3)}
+    if "Subsample" in features:
+        target = TARGET.join(WHOLE[names][::3])
+        options["subsample"] = atrl.Subsample(names)
     if "TargetSummary" in features:
-        design = options.pop("target_design", None)
         target = atrl.TargetSummary.from_formula(
-            formula, TARGET, unmeasured=[b[0] for b in borrowed], target_design=design
+            formula,
+            TARGET,
+            unmeasured=names,
+            target_design=options.pop("target_design", None),
+            auxiliary=options.get("auxiliary"),
         )
-    model = atrl.DR.from_formula(formula, SOURCE, target, **options)
-    fit = model.fit("bootstrap", n_boot=20, rng=0) if "bootstrap" in features else model.fit(rng=0)
+    return atrl.DR.from_formula(formula, source, target, **options)
+
+
+def attempt(features, folder):
+    cov_type = next((name for name in ERRORS if name in features), "sandwich")
+    fit = build(features).fit(cov_type, rng=0, **{"n_boot": 20} if cov_type == "bootstrap" else {})
     assert np.isfinite(fit.summary_frame().to_numpy()).all()
     uses = {
-        "diagnostics": fit.diagnostics,
+        "diagnostics": lambda: fit.diagnostics(),
         "sensitivity": lambda: fit.sensitivity([0, 0.1]),
         "backtest": lambda: fit.backtest("site"),
-        "validate": lambda: fit.validate(DATA[~DATA.source], design=options.get("source_design")),
+        "validate": lambda: fit.validate(WHOLE, design=SURVEY if "survey" in features else None),
+        "margins": lambda: fit.margins("z", at=[0, 1]),
+        "baselines": lambda: fit.baselines(terms=["z"]),
     }
     for name in uses.keys() & set(features):
         check = uses[name]()
@@ -75,14 +102,15 @@ def attempt(features, folder):
         assert str(atrl.load(folder / "fit.json").summary()) == str(fit.summary())
 
 
-@pytest.mark.parametrize(
-    "pair",
-    [pair for pair in combinations([*MODELS, *USES], 2) if pair[0] not in USES[1:]],
-    ids=" + ".join,
-)
+REFUSALS = "target's rows|not valid with a learner|Cox model|one source|Several sources need"
+PAIRS = [pair for pair in combinations([*MODELS, *ERRORS, *USES], 2) if pair[0] not in USES]
+PAIRS.remove(tuple(ERRORS))
+
+
+@pytest.mark.parametrize("pair", PAIRS, ids=" + ".join)
 def test_pair(pair, tmp_path, pyplot):
-    if documented()[pair].startswith("yes"):
+    if documented()[frozenset(pair)].startswith("yes"):
         attempt(pair, tmp_path)
     else:
-        with pytest.raises(atrl.AtrlError, match="target's rows|not valid with a learner"):
+        with pytest.raises(atrl.AtrlError, match=REFUSALS):
             attempt(pair, tmp_path)

@@ -16,7 +16,7 @@ from atrl._core.sampling import Sampling
 from atrl._covariance.influence import influence
 from atrl._equations.family import solve
 from atrl._equations.terms import Nuisances
-from atrl._errors import AtrlError, DataError, EstimationError, counted, listing, warn
+from atrl._errors import AtrlError, DataError, EstimationError, OverlapError, counted, listing, warn
 from atrl._fitting.estimate import FittedModel, estimate
 from atrl._fitting.reported import ReportedFit
 from atrl._frames.labels import MAX_NAMED_LEVELS, MIN_HOLDERS, Name
@@ -29,6 +29,10 @@ from atrl._report.plots import Axes, Figure
 from atrl._report.tables import Reportable, Summary
 
 MIN_CONTRASTS = 4  # with fewer, t's quantile is over 3 and the spread is often estimated as zero
+OUTER_BANDS = (
+    "A group must lie within the range of the rest. To split by bands of a variable in the model, "
+    "leave its lowest and highest values out of the bands."
+)
 
 
 def _groups(
@@ -130,6 +134,7 @@ def backtest(fit: FittedModel, reported: ReportedFit, by: object) -> "Backtest":
     tables = {}
     deltas = {}
     skipped = {}
+    beyond = False
     with working("Backtest", None, len(groups)) as progress:
         for name, level, masked in groups:
             try:
@@ -141,6 +146,7 @@ def backtest(fit: FittedModel, reported: ReportedFit, by: object) -> "Backtest":
                 tables[name, level] = table
             except AtrlError as error:
                 skipped[name, level] = str(error)
+                beyond |= isinstance(error, OverlapError)
             progress.advance()
     reasons = [
         f"Skipped {name} = {level}: {why.split('. ')[0].rstrip('.')}."
@@ -149,7 +155,7 @@ def backtest(fit: FittedModel, reported: ReportedFit, by: object) -> "Backtest":
     if not tables:
         raise EstimationError(f"No split could be fitted. {reasons[0]} Choose other groups.")
     if reasons:
-        warn(" ".join(reasons))
+        warn(" ".join([*reasons, OUTER_BANDS] if beyond else reasons))
     notes += [
         f"Splits by {name} go without the auxiliary {listing(dict.fromkeys(terms))}, in which "
         "their sides do not overlap."

@@ -2,13 +2,12 @@
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
-from atrl._core.arrays import matrix_root, wald_statistic
+from atrl._core.arrays import matrix_root
 from atrl._core.influence import Influence
 from atrl._covariance.influence import influence, influence_of_mean
-from atrl._errors import EstimationError
 from atrl._fitting.estimate import FittedModel
+from atrl._post.hypotheses import hotelling_test
 
 
 def proportional_hazards(fit: FittedModel) -> pd.DataFrame | None:
@@ -34,11 +33,6 @@ def proportional_hazards(fit: FittedModel) -> pd.DataFrame | None:
     df = min(sample.counts.df for sample in fit.encoded.samples)
     rows = []
     for start, stop in spans.values():
-        q = stop - start
-        try:
-            statistic = wald_statistic(score[start:stop], root[start:stop])
-        except EstimationError:
-            statistic = np.nan
-        spare = df - q + 1  # Hotelling's F allows for few PSUs
-        rows.append([statistic, q, stats.f.sf(statistic * spare / (df * q), q, spare)])
+        statistic, pvalue = hotelling_test(score[start:stop], root[start:stop], df)
+        rows.append([statistic, stop - start, pvalue])
     return pd.DataFrame(rows, list(spans), ["statistic", "df", "pvalue"])

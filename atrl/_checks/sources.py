@@ -32,7 +32,7 @@ def _left_out(analysis: FittedAnalysis, name: str, alpha: float) -> pd.DataFrame
             fits[other] = run(transfers.prepare(source, target), analysis.options).reported
     pooled = sources.pool(fits, analysis.options.heterogeneity)
     with concerning(f"The regression of source {name!r} by itself fails"):
-        own = own_regression(analysis, analysis.fits[name].prepared)
+        own = own_regression(analysis, transfers.prepare(target, target))  # with all its follow-up
     half = critical_value(alpha, degrees(pooled)) * pooled.bse
     difference = pooled.params - own["coef"]
     margin = np.hypot(half, critical_value(alpha, None) * own["std_err"])

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from atrl._checks.departure import GroupFit, comparable, delta_map
-from atrl._core.arrays import Array, effective_size, matrix_root, wald_statistic
+from atrl._core.arrays import Array, effective_size, matrix_root
 from atrl._core.rows import Rows, Sample
 from atrl._core.sampling import Sampling
-from atrl._errors import DataError, EstimationError, counted
+from atrl._errors import DataError, counted
 from atrl._fitting.estimate import FittedModel
 from atrl._frames.frames import Frame
 from atrl._frames.survey import DesignColumns, SurveyDesign, check_df
 from atrl._nuisance.law import fitted_values
-from atrl._post.hypotheses import critical_value
+from atrl._post.hypotheses import critical_value, hotelling_test
 from atrl._prepare.auxiliary import FilledFrame
 from atrl._prepare.model import PreparedModel
 from atrl._report import validation as report
@@ -97,19 +97,6 @@ def _kolmogorov_smirnov(residuals: list[Array], samples: list[Sample]) -> tuple[
     return distance, stats.kstwo.sf(distance, max(round(n * m / (n + m)), 1))
 
 
-def _wald(difference: Array, covariance: Array, df: int) -> tuple[float, float]:
-    """Give the Wald statistic, with the p-value of Hotelling's F for its few PSUs or rows."""
-    from scipy import stats
-
-    q = len(difference)
-    try:
-        statistic = wald_statistic(difference, matrix_root(covariance))
-    except EstimationError:
-        statistic = np.nan
-    spare = df - q + 1
-    return statistic, stats.f.sf(statistic * spare / (df * q), q, spare) if spare > 0 else np.nan
-
-
 def validate(fit: FittedModel, data: object, design: SurveyDesign | None) -> "Validation":
     """Compare the imputation model between the source and the validation data."""
     if fit.prepared.formulas.hazard is not None:
@@ -144,7 +131,9 @@ def validate(fit: FittedModel, data: object, design: SurveyDesign | None) -> "Va
 
     at = ours.coefficients
     covariance = errors.covariance()[np.ix_(at, at)]
-    tests = {"Wald: equal coefficients": _wald(difference[at], covariance, df)}
+    tests = {
+        "Wald: equal coefficients": hotelling_test(difference[at], matrix_root(covariance), df)
+    }
     distributions = {}
     residuals = map(np.divide, _pooled_residuals(prepared, samples), spreads)
     for label, *pair in zip(labels, *residuals, strict=True):

@@ -61,15 +61,19 @@ class ReplicateSampling(Sampling):
         )
 
 
-def _grouped(units: SamplingUnits) -> SamplingUnits:
-    """Join the PSUs of each stratum at random, but always alike, into about `GROUPS` in all."""
+def _grouped(units: SamplingUnits) -> tuple[SamplingUnits, Array]:
+    """Join the PSUs of each stratum at random, but always alike, into about `GROUPS` in all.
+
+    Give the groups, and each one's share of its stratum's PSUs.
+    """
     sizes = units.sizes
     wanted = np.minimum(sizes, np.maximum(2, np.round(GROUPS * sizes / sizes.sum()))).astype(int)
     stratum = units.stratum
     order = np.lexsort([np.random.default_rng(0).random(len(stratum)), stratum])
     group = np.empty(len(stratum), dtype=int)
     group[order] = (np.cumsum(wanted) - wanted)[stratum] + np.arange(len(stratum)) % wanted[stratum]
-    return SamplingUnits(group[units.of_row], wanted, units.lonely, units.fractions)
+    groups = SamplingUnits(group[units.of_row], wanted, units.lonely, units.fractions)
+    return groups, np.bincount(group) / sizes[groups.stratum]
 
 
 @dataclass(frozen=True)
@@ -78,28 +82,32 @@ class Jackknife:
 
     full: Array
     units: SamplingUnits
+    shares: Array  # of its stratum that each unit is
 
     @classmethod
     def of(cls, sampling: Sampling) -> "Jackknife":
         """Take PSUs or rows as the units or, if there are many, groups of them."""
         n = sampling.size
         units = sampling.units or SamplingUnits(np.arange(n), np.array([n]))
-        return cls(sampling.weights, units if units.sizes.sum() <= MAX_UNITS else _grouped(units))
+        if units.sizes.sum() > MAX_UNITS:
+            return cls(sampling.weights, *_grouped(units))
+        return cls(sampling.weights, units, 1 / units.sizes[units.stratum])
 
     @property
     def scales(self) -> Array:
-        """(m - 1) / m for a stratum of m units, unless a rule for lonely PSUs says otherwise."""
-        sizes = self.units.sizes
-        factor = stratum_rules(sizes, self.units.lonely)[0] * (1 - self.units.fractions)
-        return (factor * np.where(sizes > 1, (sizes - 1) / sizes, 1) ** 2)[self.units.stratum]
+        """(m - 1) / m for m equal units, unless a rule for lonely PSUs says otherwise."""
+        units = self.units
+        factor = stratum_rules(units.sizes, units.lonely, units.fractions)[0][units.stratum]
+        m = units.sizes[units.stratum]
+        return factor * np.where(m > 1, (m - 1) / m * (1 - self.shares) / (self.shares * m), 1)
 
     def weights(self, at: slice) -> Array:
         """Give some replicates' weights."""
         units = self.units
         stratum = units.stratum
         deleted = np.arange(at.start, at.stop)[:, None]
-        m = units.sizes[stratum[deleted]]
-        factors = np.where(stratum[deleted] == stratum[units.of_row], m / np.maximum(m - 1, 1), 1)
+        rest = np.where(self.shares < 1, 1 - self.shares, 1)[deleted]
+        factors = np.where(stratum[deleted] == stratum[units.of_row], 1 / rest, 1)
         weights = self.full * factors * (units.of_row != deleted)
         return weights / weights.sum(axis=1, keepdims=True)
 

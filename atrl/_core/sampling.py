@@ -11,13 +11,14 @@ from atrl._errors import AtrlError
 LonelyPSU = Literal["fail", "remove", "certainty", "adjust", "average"]
 
 
-def stratum_rules(sizes: Array, lonely: LonelyPSU) -> tuple[Array, Array]:
+def stratum_rules(sizes: Array, lonely: LonelyPSU, fractions: Array | float) -> tuple[Array, Array]:
     """Give each stratum's variance factor, and whether its PSUs are centred."""
     alone = sizes == 1
     factor = np.where(alone, float(lonely == "adjust"), sizes / np.maximum(sizes - 1, 1))
     if lonely == "average":
-        factor = factor * len(sizes) / (~alone).sum()
-    return factor, ~alone
+        # A stratum that was taken whole has a known variance, of zero.
+        factor = factor * len(sizes) / (~alone | (fractions == 1)).sum()
+    return factor * (1 - fractions), ~alone
 
 
 @dataclass(frozen=True)
@@ -43,12 +44,12 @@ class SamplingUnits:
     def covariance(self, values: Array) -> Array:
         """Estimate the covariance of the total of (p, n) values."""
         totals: Array = np.array([np.bincount(self.of_row, v, self.sizes.sum()) for v in values])
-        factor, centred = stratum_rules(self.sizes, self.lonely)
+        factor, centred = stratum_rules(self.sizes, self.lonely, self.fractions)
         starts = np.cumsum(self.sizes) - self.sizes
         stratum = self.stratum
         means = np.add.reduceat(totals, starts, axis=1) / self.sizes * centred
         totals -= means[:, stratum]
-        totals *= np.sqrt(factor * (1 - self.fractions))[stratum]
+        totals *= np.sqrt(factor)[stratum]
         return totals @ totals.T
 
     def multipliers(self, rng: np.random.Generator, count: int) -> Array:

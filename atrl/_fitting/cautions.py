@@ -13,6 +13,7 @@ from atrl._fitting.options import FitOptions
 from atrl._fitting.support import fragile
 from atrl._formula.auxiliary import gap_name
 from atrl._prepare.auxiliary import MIN_PEOPLE, gap_terms
+from atrl._prepare.follow_up import person_time
 from atrl._prepare.overlap import extrapolation
 from atrl._prepare.same_people import same_people
 from atrl._prepare.samples import EncodedSamples
@@ -50,17 +51,28 @@ def _unmatched_person_time(fit: FittedModel) -> Iterator[str]:
     """Speak up where IW matches the target's events but not the time over which they came."""
     prepared = fit.prepared
     special = prepared.formulas.special
-    source, target = (sample.rows.offset for sample in prepared.equations.samples.values())
-    if prepared.equations.imputed or not prepared.choices.family.person_time or special.exit:
+    is_default = not prepared.equations.imputed and prepared.formulas.sides["ratio"].ours
+    if not is_default or not prepared.choices.family.person_time:
         return
-    if source is None or target is None or not prepared.formulas.sides["ratio"].ours:
+    if (time := person_time(fit.encoded)) is None:
         return
-    ratio = (fit.source_weights @ np.exp(source)) / prepared.target.mean(np.exp(target))
-    if not 0.9 < ratio < 1.1:
+    source, target = (time[sample.at] for sample in fit.encoded.samples)
+    ours, theirs = fit.source_weights * source, prepared.target.weights * target
+    ratio = ours.sum() / theirs.sum()
+    shares = [
+        ours / ours.sum() - fit.source_weights,
+        theirs / theirs.sum() - prepared.target.weights,
+    ]
+    noise = np.linalg.norm(np.concatenate(shares))  # of the ratio's log
+    if 0.9 < ratio < 1.1 or abs(np.log(ratio)) < 3 * noise:
+        return
+    opening = f"The weighted source has the target's events but {ratio:.2f} times its"
+    if special.exit:
+        yield f"{opening} follow-up, so IW's hazard ratios are biased. Use DR."
+    else:
         yield (
-            f"The weighted source has the target's events but {ratio:.2f} times its "
-            f"{special.exposure!r}, so IW's baseline rate is off by about that factor. Add it to "
-            "density_ratio=, or use DR."
+            f"{opening} {special.exposure!r}, so IW's baseline rate is off by about that factor. "
+            "Add it to density_ratio=, or use DR."
         )
 
 

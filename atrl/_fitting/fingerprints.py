@@ -34,6 +34,7 @@ def fingerprints(prepared: PreparedModel) -> Fingerprints:
     formulas = prepared.formulas
     codes = sorted({formulas.outcome, *(code for term in formulas.terms for code in term)})
     columns.append([fingerprint(formulas.factors[code]) for code in codes])
+    columns += [sorted(formulas.special.strata), sorted(formulas.special.offsets)]
     return Fingerprints(
         nuisances=_hashed(asked),
         encoding=_hashed(columns),

@@ -19,7 +19,7 @@ from scipy import special
 from atrl._core.arrays import Array, square_root, wald_statistic
 from atrl._core.storage import Fields
 from atrl._errors import EstimationError
-from atrl._fitting.pooling import Content, Pooling
+from atrl._fitting.pooling import Content, Pooling, TooFewFitsError
 
 MAX_ITERATIONS = 500
 
@@ -140,12 +140,18 @@ class Heterogeneity(Pooling):
     def joint(
         self, matrix: Array, effects: Array, root: Array, df_resid: float, use_t: bool
     ) -> tuple[float, float]:
-        """Give Wald's F, with the fewest degrees of freedom of any contrast that it spans."""
-        statistic = wald_statistic(effects, matrix @ root) / len(matrix)
+        """Give Hotelling's F, with the fewest degrees of freedom of any contrast that it spans."""
+        q = len(matrix)
+        statistic = wald_statistic(effects, matrix @ root) / q
         relative = np.linalg.solve(square_root(matrix @ root), self._estimated(matrix))
-        return statistic, float(
-            self._df(np.array(np.linalg.norm(relative, 2) ** 2), df_resid, use_t)
-        )
+        df = float(self._df(np.array(np.linalg.norm(relative, 2) ** 2), df_resid, use_t=False))
+        spare = df - q + 1
+        if spare < 1 - 1e-9:
+            raise TooFewFitsError(
+                f"A joint test of {q} restrictions needs at least {q + 1} sources, to estimate how "
+                "they vary together. Test fewer at once."
+            )
+        return statistic * spare / df, min(spare, df_resid) if use_t else spare
 
     def tests(self, names: list[str]) -> pd.DataFrame:
         """Give Cochran's Q for each coefficient. The target's error is common, so it cancels."""

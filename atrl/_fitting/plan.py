@@ -63,6 +63,12 @@ def _two_phase(
             "unmeasured= and Subsample name different variables. The measured rows must have "
             "every covariate, so list them all in Subsample and leave unmeasured= out."
         )
+    if getattr(target.design.design, "fpc", None) is not None:
+        raise AtrlError(
+            "A finite population correction would also shrink the error from measuring only a "
+            "subsample, to which it does not apply. Leave fpc= out of the target's design; the "
+            "errors are then somewhat too large."
+        )
     measured = MeasuredRows.within(target, spec)
     transfers = from_formula(replace(request, unmeasured=names), [*sources, measured], target)
     return WithSubsample.of(transfers, spec, measured)

@@ -7,8 +7,13 @@ import pandas as pd
 
 from atrl._core.arrays import Array
 from atrl._core.storage import Fields
+from atrl._errors import EstimationError
 
 Content = dict[str, object]
+
+
+class TooFewFitsError(EstimationError):
+    """A joint test has more restrictions than the fits can support."""
 
 
 class Pooling(ABC):

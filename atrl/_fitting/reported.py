@@ -42,13 +42,17 @@ def _table(fields: Fields, key: str) -> pd.DataFrame | None:
     return pd.DataFrame(part.array("values", len(index), len(columns), gaps=True), index, columns)
 
 
+def conditions(auxiliary: bool) -> str:
+    """Say what invariance is conditional on."""
+    if auxiliary:
+        return "given the outcome, the shared variables and the auxiliaries"
+    return "given the outcome and the shared variables"
+
+
 def assumes_invariance(borrowed: Sequence[str], auxiliary: bool = False) -> str:
     """State the assumption of a plain transfer."""
-    given = (
-        ", the shared variables and the auxiliaries" if auxiliary else " and the shared variables"
-    )
     return (
-        f"Assumes invariance: given the outcome{given}, {', '.join(borrowed)} has the same "
+        f"Assumes invariance: {conditions(auxiliary)}, {', '.join(borrowed)} has the same "
         "distribution in both samples. Standard errors do not cover a failure of this."
     )
 

@@ -10,7 +10,7 @@ from atrl._errors import AtrlError, DataError, check_choice, concerning, warn
 from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.heterogeneity import Heterogeneity, weights_and_between
 from atrl._fitting.options import HETEROGENEITY, FitOptions, HeterogeneityOption
-from atrl._fitting.reported import ReportedFit, check_same_model, common_lines
+from atrl._fitting.reported import ReportedFit, check_same_model, common_lines, conditions
 from atrl._fitting.run import run
 from atrl._frames.counts import RowCounts
 from atrl._prepare.inputs import Transfers
@@ -77,8 +77,8 @@ def _total(counts: Sequence[RowCounts]) -> RowCounts:
     )
 
 
-def _assumption(borrowed: Sequence[str], random: bool) -> str:
-    given = f"given the outcome and the shared variables, the distribution of {', '.join(borrowed)}"
+def _assumption(borrowed: Sequence[str], auxiliary: bool, random: bool) -> str:
+    given = f"{conditions(auxiliary)}, the distribution of {', '.join(borrowed)}"
     if random:
         return (
             f"Assumes that the target differs from the sources no more than they differ from each "
@@ -120,7 +120,6 @@ def pool(fits: Mapping[str, ReportedFit], heterogeneity: HeterogeneityOption) ->
         first,
         params=pooling.params,
         root=pooling.root,
-        cov_type=first.cov_type,
         use_t=any(fit.use_t for fit in each),
         df_resid=float(min(set_by_user or [source.df, first.target.df])),
         df_set_by_user=bool(set_by_user),
@@ -132,7 +131,7 @@ def pool(fits: Mapping[str, ReportedFit], heterogeneity: HeterogeneityOption) ->
         ratio_params=None,
         imputation_params=None,
         cautions=_cautions(fits),
-        assumption=_assumption(first.borrowed, random),
+        assumption=_assumption(first.borrowed, any(fit.auxiliary for fit in each), random),
         auxiliary=list(dict.fromkeys(term for fit in each for term in fit.auxiliary)),
         parts=None,
         pooling=pooling,

@@ -183,8 +183,11 @@ def _in_sample(fit: FittedModel, role: Role, quick: bool) -> Support:
     if not quick or by_level or not _is_regular(rows, weights**2 * size, in_source):
         if not prepared.choices.family.has_intercept:
             loadings = np.vstack([np.eye(1, loadings.shape[1]), loadings])
+        within = weights
+        if events is not None:  # weights that only undo sampling on the outcome hide no one
+            within = weights / np.where(events, weights[events].mean(), weights[~events].mean())
         with np.errstate(all="ignore"):
-            found = _shares(rows, weights, loadings, in_source, events)
+            found = _shares(rows, within, loadings, in_source, events)
         leverage, by_events = (values[-len(columns) :] for values in found)
     if events is not None:
         rarer = min(effective_size(weights[side]) for side in (events, ~events)) + SLACK

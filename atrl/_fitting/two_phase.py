@@ -14,7 +14,7 @@ from scipy import special
 
 from atrl._core.arrays import Array, matrix_root, wald_statistic
 from atrl._covariance.statistic import Covariance, LinearCombination
-from atrl._errors import AtrlError, concerning, counted, warn
+from atrl._errors import AtrlError, DataError, concerning, counted, warn
 from atrl._fitting.analysis import FittedAnalysis, named_coefficients
 from atrl._fitting.cautions import cautions
 from atrl._fitting.describe import auxiliary_names, describe_models
@@ -82,12 +82,19 @@ class WithSubsample:
         check_outcome_classes(y[encoded.in_target], y[measured.at], encoded.formulas.outcome)
         estimator = transfers.choices.estimator
         if measured.counts.used == encoded.target.counts.used:
+            if rows.probabilities is not None and (rows.probabilities[measured.used] < 1).any():
+                raise DataError(
+                    f"Every row of the target is measured, yet {spec.probability!r} gives some a "
+                    "chance below 1. Pass the whole cohort as the target, unmeasured rows too, "
+                    "or leave out probability=."
+                )
             # With nothing to impute or to weight, the equation is the observed rows' own.
             choices = replace(
                 transfers.choices, ratio=Tilting(None), imputer=None, chooses_auxiliaries=False
             )
             formulas = replace(encoded.formulas, sides=encoded.formulas.sides | {"ratio": CONSTANT})
-            transfers = Transfers(encoded.with_formulas(formulas), choices)
+            encoding = replace(encoded.encoding, formulas=formulas)
+            transfers = Transfers(replace(encoded, encoding=encoding), choices)
             sources = []
         with concerning(OWN):
             own = transfers.prepare(measured)
@@ -155,11 +162,11 @@ class WithSubsample:
 
         back = own.prepared.to_original
         first, second = both.alone()
-        from_source = list(cautions(transfer, np.linalg.norm(second[1], axis=1), options))
         pvalue = float(special.chdtrc(both.k, both.q))
-        doubts = [f"From the source: {doubt}" for doubt in from_source] * (
-            self.spec.borrow != "none"
-        )
+        doubts = []
+        if self.spec.borrow != "none":
+            found = cautions(transfer, np.linalg.norm(second[1], axis=1), options)
+            doubts = [f"From the source: {doubt}" for doubt in found]
         if self.spec.borrow == "full" and pvalue < 0.01:
             doubts.append(
                 f"The source and the subsample disagree (p = {pvalue:.1g}), so the invariance "
@@ -177,12 +184,14 @@ class WithSubsample:
             f"Q = {both.q:.2f} on {counted(both.k, 'degree')} of freedom, p = {pvalue:.3f}"
         )
         lines["Borrowing"] = f"{self.spec.borrow}: {share:.0%} of what invariance would allow"
+        if self.spec.borrow == "full":
+            use_t = reported.use_t or bool(counts.design and options.use_t is None)
+            df_resid = options.df_resid or min(reported.df_resid, counts.df)
+            reported = replace(reported, use_t=use_t, df_resid=df_resid)
         reported = replace(
             reported,
             params=back @ params,
             source=counts,
-            use_t=reported.use_t or bool(counts.design and options.use_t is None),
-            df_resid=options.df_resid or min(reported.df_resid, counts.df),
             models=reported.models | lines,
             cautions=reported.cautions + doubts,
             assumption=f"{reported.assumption} {_BORROWING[self.spec.borrow]}",

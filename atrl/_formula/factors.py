@@ -206,6 +206,11 @@ class Factor:
         result, box = factor._read_somehow(data, where)
         factor._learn_kind(result, box, where)
         values = factor._values(result)
+        if not values.size and factor.levels is None and values.shape[-1]:
+            raise DataError(
+                f"{self.code!r} gives no column in {where}, as when a variable has one level "
+                "only. Leave the term out."
+            )
         if not self.is_bare and factor.defined(values).all():
             factor._check_row_by_row(data, values, where)
         factor.uses_order = factor.orders or (not self.is_bare and scrutiny.uses_order())

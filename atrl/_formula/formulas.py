@@ -127,10 +127,11 @@ class Formulas:
         )
 
     def special_predictors(self, person_time: bool) -> list[Term]:
-        """List the strata and offsets that both default nuisance models have."""
+        """List the entry time, strata and offsets that both default nuisance models have."""
         special = self.special
         is_exposure = person_time and special.exit is None
-        return [(code,) for code in (*special.strata, *(() if is_exposure else special.offsets))]
+        offsets = () if is_exposure else special.offsets
+        return [(code,) for code in (special.entry, *special.strata, *offsets) if code]
 
     def with_follow_up(
         self, person_time: bool, columns: Container[Name], caller: Namespace

@@ -234,8 +234,7 @@ class ChunkMoments:
         check_df(df, "target")
 
         factor = np.zeros(len(names))
-        factor[present], centred = stratum_rules(sizes, lonely)
-        factor[present] *= 1 - fractions
+        factor[present], centred = stratum_rules(sizes, lonely, fractions)
         root = np.sqrt(factor[stratum])
         scaled = replace(self.waiting, weights=self.waiting.weights * root[self.waiting.group])
         covariance = scaled.square()

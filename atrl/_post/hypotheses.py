@@ -10,7 +10,8 @@ from scipy import special
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from atrl._core.arrays import Array, wald_statistic
-from atrl._errors import AtrlError, check_between, listing
+from atrl._errors import AtrlError, EstimationError, check_between, listing, warn
+from atrl._fitting.pooling import TooFewFitsError
 from atrl._fitting.reported import ReportedFit
 
 Degrees = Array | float | None  # of freedom of t, or None for the normal
@@ -43,6 +44,17 @@ def coefficient_table(estimates: pd.DataFrame, df: Degrees, alpha: float) -> pd.
     half = critical_value(alpha, df) * estimates["std_err"]
     pvalue = two_sided(coef / estimates["std_err"], df)
     return estimates.assign(pvalue=pvalue, ci_lower=coef - half, ci_upper=coef + half)
+
+
+def hotelling_test(effects: Array, root: Array, df: int) -> tuple[float, float]:
+    """Give the Wald statistic, with the p-value of Hotelling's F for few PSUs or rows."""
+    try:
+        statistic = wald_statistic(effects, root)
+    except EstimationError:
+        statistic = np.nan
+    q = len(effects)
+    spare = df - q + 1
+    return statistic, special.fdtrc(q, spare, statistic * spare / (df * q)) if spare > 0 else np.nan
 
 
 def uses_t(reported: ReportedFit) -> bool:
@@ -127,8 +139,13 @@ def wald_test_terms(
     tests += extra or []
     use_f = uses_t(reported)
     results = []
-    for _, hypothesis in tests:
-        test = wald_test(reported, hypothesis, use_f)
+    for name, hypothesis in tests:
+        try:
+            test = wald_test(reported, hypothesis, use_f)
+        except TooFewFitsError as error:
+            warn(f"{name!r} is not tested. {error}")
+            results.append([np.nan, np.nan, len(_restrictions(reported, hypothesis)[0]), np.nan])
+            continue
         count = int(test.df_num if use_f else test.df_denom)
         results.append([test.statistic, float(test.pvalue), count, test.df_denom])
     columns = ["statistic", "pvalue", "df_constraint", "df_denom"]

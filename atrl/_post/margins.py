@@ -94,6 +94,11 @@ def _groups(fit: FittedModel, by: Name | None) -> tuple[list[object], Array]:
     return [levels[i] for i in present], 1.0 * (present[:, None] == codes)
 
 
+def _averaged(fit: FittedModel, reported: ReportedFit) -> str:
+    is_rate = reported.family.person_time and fit.encoded.formulas.special.offsets
+    return f"{reported.outcome} per unit of exposure" if is_rate else reported.outcome
+
+
 def _table(estimate: Array, error: Array, critical: Array, index: pd.Index) -> pd.DataFrame:
     half = critical * error
     return pd.DataFrame(
@@ -146,13 +151,13 @@ def margins(
     positive = np.where((means > 0) & (means[first] > 0), means, np.nan)
     logs = np.log(positive / positive[first])
     log_errors = _errors(contrast / np.where(means > 0, means, np.inf), covariance) + 0 * logs
-    ratios = np.exp(_table(logs, 0 * logs + log_errors, critical, index))
-    is_rate = bool(reported.family.person_time and fit.encoded.formulas.special.offsets)
+    ratios = np.exp(_table(logs, log_errors, critical, index))
+
     return Margins(
         _table(means, _errors(each, covariance), critical, index),
         _table(contrast @ means, _errors(contrast, covariance), critical, index),
         ratios.assign(std_err=ratios["estimate"] * log_errors),
-        f"{reported.outcome} per unit of exposure" if is_rate else reported.outcome,
+        _averaged(fit, reported),
         reported.assumption,
         alpha,
     )
@@ -262,7 +267,9 @@ def marginal_effects(analysis: FittedAnalysis, reported: ReportedFit) -> "Margin
     estimates = pd.DataFrame({"coef": effects, "std_err": errors}, reported.names)
     df = degrees(reported)
     return MarginalEffects(
-        estimates[is_slope], df[is_slope] if isinstance(df, np.ndarray) else df, reported.outcome
+        estimates[is_slope],
+        df[is_slope] if isinstance(df, np.ndarray) else df,
+        _averaged(fit, reported),
     )
 
 

@@ -25,6 +25,11 @@ def check_covariate(formulas: Formulas, name: object) -> None:
             f"Name one of the regression's covariates by its column, and not by a term: "
             f"{listing(covariates, 30)}."
         )
+    if name in formulas.variables([formulas.special.offsets]):
+        raise AtrlError(
+            f"{name!r} is also in the offset, which would not change with it. Use get_prediction() "
+            "or, to hold the offset as it is, give it a column of its own."
+        )
 
 
 def regression_codes(formulas: Formulas) -> list[str]:

@@ -101,6 +101,11 @@ class SampleFrame:
             "a nuisance model uses to auxiliary=, where a gap costs no row."
         )
 
+    @property
+    def design_columns(self) -> tuple[str, ...]:
+        """The columns that say how the rows were drawn, which are never auxiliaries."""
+        return tuple(design_columns(self.design.design))
+
     def sampling(self, used: Array, target: EncodedSample | None) -> Sampling:
         """Tell how the used rows were drawn."""
         return self.design.sampling(used)
@@ -120,7 +125,7 @@ class SampleFrame:
             design=describe(self.design.design),
         )
         at = slice(start, start + counts.used)
-        columns = tuple(design_columns(self.design.design))
+        columns = self.design_columns
         return EncodedSample(
             self.name, at, sampling, counts, self.frame, used, columns, self.eligible
         )

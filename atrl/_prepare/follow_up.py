@@ -46,6 +46,14 @@ def follow_up(encoded: EncodedSamples) -> FollowUp | None:
     return FollowUp(entry, exit, stratum)
 
 
+def person_time(encoded: EncodedSamples) -> Array | None:
+    """Give each row's time at risk, from a survival outcome or else from the offsets."""
+    if (times := follow_up(encoded)) is not None:
+        return times.exit if times.entry is None else (times.exit - times.entry).clip(0)
+    offset = offsets(encoded)
+    return None if offset is None else np.exp(offset)
+
+
 def _check_times(encoded: EncodedSamples, times: FollowUp, event: Array) -> None:
     formulas = encoded.formulas
     special = formulas.special
@@ -111,15 +119,15 @@ def _noted(encoded: EncodedSamples, *doubts: str | None) -> EncodedSamples:
     return replace(encoded, notes=(*encoded.notes, *found))
 
 
-def align_follow_up(encoded: EncodedSamples, person_time: bool) -> EncodedSamples:
+def align_follow_up(encoded: EncodedSamples, has_rates: bool) -> EncodedSamples:
     """Censor the source at the target's last time, and add the cumulative hazard."""
     formulas = encoded.formulas
     special = formulas.special
     times = follow_up(encoded)
     if times is None or special.exit is None or formulas.hazard is None:
-        if not person_time or (offset := offsets(encoded)) is None:
+        if not has_rates or (time := person_time(encoded)) is None:
             return encoded
-        return _noted(encoded, _unlike_units(encoded, special.exposure, np.exp(offset)))
+        return _noted(encoded, _unlike_units(encoded, special.exposure, time))
     event = encoded.values[formulas.outcome][0]
     _check_times(encoded, times, event)
     units = _unlike_units(encoded, special.exit, times.exit)
@@ -143,11 +151,9 @@ def align_follow_up(encoded: EncodedSamples, person_time: bool) -> EncodedSample
 
 def follow_up_facts(encoded: EncodedSamples) -> dict[str, str]:
     """Give each sample's events and mean follow-up, for the summary."""
-    times = follow_up(encoded)
-    if times is None:
+    if encoded.formulas.special.exit is None or (length := person_time(encoded)) is None:
         return {}
     event = encoded.values[encoded.formulas.outcome][0]
-    length = times.exit if times.entry is None else (times.exit - times.entry).clip(0)
     facts = {}
     for role, sample in zip(("Source", "Target"), encoded.samples, strict=True):
         facts[f"{role} events"] = f"{int(event[sample.at].sum()):,}"

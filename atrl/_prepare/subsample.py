@@ -104,6 +104,7 @@ class MeasuredRows(SampleFrame):
     measured: Array
     partly: Array  # rows that have only some of them
     probabilities: Array | None
+    probability_column: str | None
 
     @classmethod
     def within(cls, target: SampleFrame, spec: Subsample) -> "MeasuredRows":
@@ -126,12 +127,18 @@ class MeasuredRows(SampleFrame):
             measured=measured,
             partly=np.any(present, axis=0) & ~measured,
             probabilities=None if known is None else _probabilities(target, known, measured),
+            probability_column=known,
         )
 
     @property
     def eligible(self) -> Array:
         """The measured rows in the domain."""
         return self.measured
+
+    @property
+    def design_columns(self) -> tuple[str, ...]:
+        """The target's, and any column of probabilities."""
+        return *super().design_columns, *filter(None, [self.probability_column])
 
     def heavy_loss(self, names: Sequence[Name], complete: Array) -> None:
         """Say nothing, as these rows' gaps are the target's."""

@@ -12,7 +12,7 @@ from atrl._fitting.reported import ReportedFit
 from atrl._report.forest import forest
 from atrl._report.labels import readable
 from atrl._report.plots import Axes, Figure, choose_terms
-from atrl._report.tables import Exportable, Number, Summary, Table, number
+from atrl._report.tables import Exportable, Number, Summary, Table, number, to_precision
 
 Fitted = Any  # atrl's results or statsmodels', which share no class that says so
 Show = Literal["se", "ci"]
@@ -142,23 +142,28 @@ class Comparison(Exportable):
         """Return estimates, errors, p-values and intervals, by fit and coefficient."""
         return pd.concat(self._tables, names=["fit", "term"])
 
-    def _uncertainty(self, table: pd.DataFrame, term: str) -> Number:
-        if term not in table.index:
-            return Number("")
+    def _cells(self, term: str) -> tuple[list[Number], list[Number]]:
+        """Give a term's estimates, and what goes beneath them."""
+        known = pd.DataFrame([table.reindex([term]).iloc[0] for table in self._tables.values()])
         if self._show == "se":
-            return Number(f"({number(table.at[term, 'std_err'])})")
-        return Number(
-            f"({number(table.at[term, 'ci_lower'], 2)}, {number(table.at[term, 'ci_upper'], 2)})"
+            write: Callable[[float], Number] = number
+            below = [f"({write(error)})" for error in known["std_err"]]
+        else:
+            write = to_precision((known["ci_upper"] - known["ci_lower"]).min())
+            ends = zip(known["ci_lower"], known["ci_upper"], strict=True)
+            below = [f"({write(low)}, {write(high)})" for low, high in ends]
+        present = known["coef"].notna()
+        return (
+            [write(value) for value in known["coef"]],
+            [Number(text if has else "") for text, has in zip(below, present, strict=True)],
         )
 
     def summary(self) -> Summary:
         """Return the table of estimates, over their standard errors or intervals."""
         rows: list[list[str]] = []
-        decimals = 4 if self._show == "se" else 2
         for term in self.params.index:
-            estimates = (number(value, decimals) for value in self.params.loc[term])
-            rows.append([self._labels.get(term, str(term)), *estimates])
-            rows.append(["", *(self._uncertainty(table, term) for table in self._tables.values())])
+            estimates, below = self._cells(term)
+            rows += [[self._labels.get(term, str(term)), *estimates], ["", *below]]
         titles = ["Outcome", "Source rows", "Target rows", "Rows"]
         rows += [[title, *cells] for title, *cells in zip(titles, *self._counts, strict=True)]
         level = f"{100 * (1 - self._alpha):g}% intervals"

@@ -201,7 +201,8 @@ def balance(ax: Axes, found: Findings) -> None:
     if "after" in table:
         ax.plot(table["after"], at, "o", color=COLOURS[0], markersize=5, label="weighted")
     label_rows(ax, [name if len(name) < 40 else f"{name[:36]}..." for name in table.index])
-    ax.legend(fontsize="small")
+    ax.set_ylim(len(table) - 0.5, -0.8 - 0.15 * len(table))  # room for the legend
+    ax.legend(frameon=False, fontsize="small", loc="upper center", ncols=2, borderpad=0)
     tidy(ax, "Balance: the worst terms", "Source less target, in standard deviations")
 
 

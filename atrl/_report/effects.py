@@ -85,7 +85,7 @@ def margins_plot(means: pd.DataFrame, outcome: str, alpha: float, ax: Axes) -> F
         _label_levels(panel, values)
     if by_group:
         plots.legend_above(panel, marks, [f"{means.index.names[0]}: {_shown(g)}" for g in groups])
-    plots.tidy(panel, "", values.name, f"Adjusted mean of {outcome} ({100 * (1 - alpha):g}% CI)")
+    plots.tidy(panel, "", values.name, f"Adjusted mean of {outcome}\n({100 * (1 - alpha):g}% CI)")
     return panel.figure
 
 

@@ -1,6 +1,5 @@
 """The forest plot: one axis, a row for each term, and the numbers alongside."""
 
-import math
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -8,17 +7,13 @@ import pandas as pd
 
 from atrl._report import plots
 from atrl._report.plots import Axes, Figure
+from atrl._report.tables import to_precision
 
 
 def _written(estimate: float, low: float, high: float) -> str:
     """Write an estimate with as many decimals as its interval needs."""
-    width = high - low
-    decimals = max(2, 1 - math.floor(math.log10(width))) if 0 < width < math.inf else 2
-    if max(abs(low), abs(high)) >= 1e4 or decimals > 6:
-        return f"{estimate:.2g} ({low:.2g} to {high:.2g})"
-    return f"{estimate:.{decimals}f} ({low:.{decimals}f} to {high:.{decimals}f})".replace(
-        "-", "\u2212"
-    )
+    write = to_precision(high - low)
+    return f"{write(estimate)} ({write(low)} to {write(high)})".replace("-", "\u2212")
 
 
 def forest(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from atrl._report import plots
@@ -64,8 +65,9 @@ def plot(
         tip = tipping_points[name]
         if tip and not math.isnan(tip):
             panel.plot([tip], [0], "v", color=plots.COLOURS[1], markersize=8, zorder=3)
-            inward = tip < ends.index.to_numpy().mean()
-            above = params[name].mean() < 0  # on the side of zero that the band leaves free
+            # Towards zero, and on the side that the estimate is not, the band leaves room.
+            inward = tip < 0
+            above = np.interp(tip, ends.index, params[name].sort_index()) < 0
             panel.annotate(
                 f"tipping point {tip:.2g}",
                 (tip, 0),

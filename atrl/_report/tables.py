@@ -46,6 +46,14 @@ def number(value: float, decimals: int = 4) -> Number:
     return Number(f"{value:.{1 if abs(value) >= 1e4 else max(decimals, needed)}f}")
 
 
+def to_precision(width: float) -> Callable[[float], Number]:
+    """Make a formatter with the decimals that an interval of this width needs."""
+    if not 1e-5 < width < 1e5:
+        return number
+    write = fixed(f".{max(2 if width < 10 else 1, 1 - math.floor(math.log10(width)))}f")
+    return lambda value: number(value) if abs(value) >= 1e6 else write(value)
+
+
 def fixed(pattern: str) -> Callable[[float], Number]:
     """Make a formatter from a format specification, such as ``.3f``."""
     return lambda value: Number("" if math.isnan(value) else format(value, pattern))

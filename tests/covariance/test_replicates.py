@@ -188,3 +188,28 @@ def test_the_jackknife_with_a_summary_and_with_several_sources():
 def test_too_many_replicates_are_refused_at_once():
     with pytest.raises(atrl.AtrlError, match="n_boot may be at most"):
         atrl.DR.from_formula("y ~ x + z", *samples()).fit("bootstrap", n_boot=10**9)
+
+
+def mean_only(source, own, cov_type="sandwich"):
+    options = {"unmeasured": "x", "density_ratio": "1", "source_design": own}
+    return atrl.IW.from_formula("time ~ x", source, source, **options).fit(cov_type)
+
+
+def test_a_stratum_taken_whole_is_not_lonely():
+    whole = DATA.stratum < 2
+    data = DATA.assign(psu=DATA.psu.where(~whole, 0), size=np.where(whole, 1, 50))
+    fits = [
+        mean_only(data, atrl.SurveyDesign("w", "stratum", "psu", fpc="size", lonely_psu=rule))
+        for rule in ("fail", "average")
+    ]
+    assert_same(*fits)
+
+
+def test_unequal_groups_of_the_jackknife_add_no_variance_between_strata():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"stratum": np.arange(1200) // 3, "x": rng.normal(size=1200)})
+    data["time"] = 3 * rng.normal(size=400)[data.stratum] + rng.normal(size=1200)
+    own = atrl.SurveyDesign(strata="stratum")
+    np.testing.assert_allclose(
+        mean_only(data, own, "jackknife").bse, mean_only(data, own).bse, rtol=0.1
+    )

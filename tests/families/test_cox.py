@@ -65,9 +65,9 @@ def literal(source, target, estimator, a=None):
     risk = np.array([(q == c) & (entry < t) & (t <= time) for c, t in moments])
     dies = np.array([(q == c) & (time == t) & (event == 1) for c, t in moments])
     hazard = (dies.sum(axis=1) / risk.sum(axis=1)) @ risk
-    d = np.column_stack([np.ones(len(z)), event, z, q])
+    d = np.column_stack([np.ones(len(z)), event, z, q, entry])
     eta = optimize.root(
-        lambda eta: (a * np.where(s, np.exp(d @ eta), -1)) @ d, np.zeros(4), tol=1e-13
+        lambda eta: (a * np.where(s, np.exp(d @ eta), -1)) @ d, np.zeros(5), tol=1e-13
     ).x
     w = s * a * np.exp(d @ eta)
     h = np.column_stack([d, hazard])
@@ -161,7 +161,7 @@ def test_reports_and_checks(tmp_path):
         results.sensitivity([0, 0.1], variable="b"),
         results.diagnostics(),
     ):
-        assert_complete(check) if "Diag" not in type(check).__name__ else str(check)
+        assert_complete(check)
     theirs = sm.PHReg.from_formula("time ~ z", TARGET, status="event").fit().params
     assert results.baselines().params.Omitted["z"] == pytest.approx(theirs[0], rel=1e-6)
 
@@ -251,3 +251,52 @@ def test_unlike_follow_up_is_warned_of(factor, message):
         atrl.DR.from_formula(
             FORMULA, SOURCE, TARGET.assign(time=factor * TARGET.time), unmeasured="x"
         )
+
+
+def aged(seed, mean_age, rows=6000, dropout=100):
+    """x rises with age, which is the time scale and so no term of the regression."""
+    rng = np.random.default_rng(seed)
+    entry, z = rng.normal(mean_age, 8, rows), rng.normal(size=rows)
+    x = 0.08 * (entry - 60) + 0.5 * z + rng.normal(size=rows)
+    failure = rng.exponential(20 * np.exp(-0.5 * x - 0.3 * z))
+    years = np.minimum(failure, np.minimum(10, rng.exponential(dropout, rows)))
+    return pd.DataFrame(
+        {"entry": entry, "exit": entry + years, "years": years, "x": x, "z": z}
+    ).assign(event=failure == years)
+
+
+def test_the_nuisance_models_know_the_entry_time():
+    results = fit("Surv(entry, exit, event) ~ x + z", aged(0, 56), aged(1, 61))
+    assert abs(results.params["x"] - 0.5) < 3 * results.bse["x"] < 0.12
+
+
+def test_iw_warns_of_unlike_drop_out():
+    frames = aged(0, 60), aged(1, 60, dropout=3)
+    with pytest.warns(atrl.AtrlWarning, match="times its follow-up.*Use DR"):
+        fit("Surv(years, event) ~ x + z", *frames, atrl.IW)
+    assert fit("Surv(years, event) ~ x + z", *frames).params["x"] == pytest.approx(0.5, abs=0.1)
+
+
+def test_with_everyone_measured_it_is_the_cohorts_own_regression(estimator):
+    results = estimator.from_formula(FORMULA, None, TARGET, subsample=atrl.Subsample("x")).fit()
+    theirs = sm.PHReg.from_formula("time ~ x + z", TARGET, status="event").fit()
+    np.testing.assert_allclose(results.params, theirs.params, rtol=1e-6)
+
+
+def test_a_source_that_is_left_out_keeps_all_its_follow_up():
+    sources = {k: cohort(600, 10 + k, longest=4) for k in range(4)}
+    target = TARGET.assign(
+        event=TARGET.event * (TARGET.time < 1.5), time=TARGET.time.clip(upper=1.5)
+    )
+    table = fit(source=sources, target=target).sources.leave_one_out()
+    theirs = sm.PHReg.from_formula("time ~ x + z", sources[0], status="event").fit()
+    np.testing.assert_allclose(table.loc["0"].benchmark, theirs.params, rtol=1e-6)
+
+
+@pytest.mark.parametrize("extra", ["strata(centre)", "offset(0.1 * z)"])
+def test_fits_with_other_strata_or_offsets_are_not_pooled(extra):
+    fits = {"a": fit(), "b": fit(f"{FORMULA} + {extra}", cohort(900, 3, longest=4))}
+    with pytest.raises(atrl.AtrlError, match="'a'|'b'"):
+        atrl.pool_sources(fits, heterogeneity="none")
+    with pytest.raises(atrl.AtrlError):
+        atrl.pool_imputations([fit(), fit(f"{FORMULA} + {extra}")])

@@ -5,7 +5,7 @@ import statsmodels.formula.api as smf
 
 import atrl
 from tests.reference.make_cox import cohort
-from tests.samples import BINOMIAL, POISSON, assert_same
+from tests.samples import BINOMIAL, POISSON, assert_same, samples
 
 SOURCE, TARGET = cohort(3000, 1), cohort(3000, 2, shift=0.3)
 
@@ -100,3 +100,12 @@ def test_a_binary_outcome_without_an_offset_has_risk_ratios():
 def test_refusals(formula, options, message):
     with pytest.raises(atrl.AtrlError, match=message):
         atrl.DR.from_formula(formula, SOURCE, TARGET, unmeasured="x", family=POISSON, **options)
+
+
+def test_a_variable_of_the_offset_cannot_be_set_without_it():
+    source, target = (frame.assign(held=frame.z) for frame in samples())
+    with pytest.raises(atrl.AtrlError, match="a column of its own"):
+        atrl.DR.from_formula("y ~ x + z + offset(z)", source, target).fit().margins("z", at=[0, 1])
+    results = atrl.DR.from_formula("y ~ x + z + offset(held)", source, target).fit()
+    difference = results.margins("z", at=[0, 1]).differences.estimate[1]
+    assert difference == pytest.approx(results.params["z"])

@@ -189,3 +189,23 @@ def test_refusals():
     with pytest.raises(atrl.AtrlError, match="several sources"):
         pooled().sensitivity([0])
     assert not hasattr(each()["site 0"], "sources")
+
+
+def test_a_joint_test_is_hotellings_when_the_sources_differ_widely():
+    rng = np.random.default_rng(0)
+    source, target = samples(30_000)
+    sources = {
+        k: source[k::5].assign(
+            x=lambda f: f.x + rng.normal() * f.y, x2=lambda f: f.x2 + rng.normal() * f.y
+        )
+        for k in range(5)
+    }
+    results = pooled("y ~ x + x2", sources, target)
+    b = results.params[["x", "x2"]]
+    t2 = b @ np.linalg.solve(results.cov_params().loc[b.index, b.index], b)
+    test = results.f_test("x = 0, x2 = 0")
+    assert test.df_denom == pytest.approx(3, rel=0.02)
+    assert test.fvalue == pytest.approx(t2 * 3 / (4 * 2), rel=0.02)
+    few = pooled("y ~ bs(x, df=4)", {k: sources[k][:1000] for k in range(3)}, target[:1000])
+    with pytest.warns(atrl.AtrlWarning, match="at least 5 sources"):
+        assert few.wald_test_terms().table.pvalue.isna().tolist() == [False, True]

@@ -208,3 +208,27 @@ def test_a_measured_row_has_one_fold_in_both_of_its_roles():
     np.testing.assert_array_equal(
         split.of_row[: split.n], split.of_row[split.n :][TARGET.x.notna()]
     )
+
+
+def test_a_source_that_is_not_borrowed_from_leaves_the_interval_alone():
+    few_psus = atrl.SurveyDesign(psu="stratum")
+    ignored = fit(SOURCE, spec=atrl.Subsample("x", borrow="none"), source_design=few_psus)
+    pd.testing.assert_frame_equal(ignored.conf_int(), fit().conf_int())
+
+
+def test_what_would_misstate_the_second_phase_is_refused():
+    with pytest.raises(atrl.AtrlError, match="Leave fpc= out"):
+        fit(target=TARGET.assign(size=2000), target_design=atrl.SurveyDesign(fpc="size"))
+    with pytest.raises(atrl.DataError, match="Pass the whole cohort"):
+        fit(target=TARGET.dropna(subset="x"), spec=atrl.Subsample("x", probability="p"))
+
+
+def test_a_case_cohort_sample_counts_its_cases_in_full():
+    _, cohort = wilms()
+    spec = atrl.Subsample("histol", probability="p")
+    check = fit(target=cohort, formula=WILMS, family=BINOMIAL, spec=spec).diagnostics()
+    measured = cohort.dropna(subset="histol")
+    smallest = pd.crosstab(measured.histol, measured.rel).min().min()
+    events = check.support.events.filter(like="histol").iloc[0]
+    assert smallest / 2 < events < 3 * smallest
+    assert "p" not in check.candidates.query("reason == ''").index

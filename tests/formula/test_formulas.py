@@ -357,3 +357,9 @@ def test_additive_and_dominance_coding_spans_the_genotypes():
         fit(f"y ~ {t} + z", source, model=atrl.IMP) for t in ("alleles + I(alleles == 1)", "c")
     )
     np.testing.assert_allclose(ours.predict(source), expected.predict(source), atol=1e-8)
+
+
+def test_a_term_with_no_column_is_refused():
+    source, target = (frame.assign(g="a") for frame in samples())
+    with pytest.raises(atrl.DataError, match="gives no column"):
+        atrl.DR.from_formula("y ~ x + pd.get_dummies(g, drop_first=True)", source, target)
