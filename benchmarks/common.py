@@ -1,6 +1,7 @@
 """What the benchmarks share: their command line, and where their figures go."""
 
 import sys
+import warnings
 from pathlib import Path
 
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
@@ -12,6 +13,14 @@ def save(table, name, show=True):
     table.to_csv(FIGURES / f"{name}.csv", index=False, float_format="%.4g")
     if show:
         print(table.round(3).to_string(index=False), flush=True)
+
+
+def heard(work):
+    """Do the work, and give its result and the text of its warnings."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        result = work()
+    return result, [str(warning.message) for warning in caught]
 
 
 def data_path():

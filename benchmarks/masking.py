@@ -1,73 +1,155 @@
-"""Mask a covariate in part of NHANES 2017-18, borrow it from the rest, and compare.
+"""Mask a covariate in part of a real data set, borrow it from the rest, and compare.
 
-    OMP_NUM_THREADS=1 python benchmarks/masking.py [every_analysis.csv]
+    OMP_NUM_THREADS=1 python benchmarks/masking.py [nhanes_1999_2018.csv] [part ...]
 
-Every regression is `outcome ~ covariate + energy + sex`. Each side of each split is the
-target in turn. The backtest sees the source alone, grouped by the other four splits,
-and then also by the thirds of its ages.
+The parts are transfers, extras and subsamples. The analyses are listed in real_data.py.
 Errors are distances from the target's unmasked least squares, in its standard errors.
 """
 
-import sys
-from itertools import product
-
 import numpy as np
 import pandas as pd
+import real_data
 import statsmodels.formula.api as smf
+from common import data_path, heard, run_parts, save
 
 import atrl
 
-OUTCOMES = ["bmi", "waist", "sbp", "hba1c", "hdl", "cholesterol"]
-COVARIATES = [*OUTCOMES, "lead"]
-SAME_THING = [{"bmi", "waist"}, {"hdl", "cholesterol"}]  # one measures or contains the other
-SPLITS = ["older", "smoker", "low_income", "active", "insured"]
 
+class Masked:
+    """One analysis, with the answer that masking hides."""
 
-def analyse(data, outcome, covariate, split, side):
-    formula = f"{outcome} ~ {covariate} + energy + sex"
-    data = data.dropna(subset=[outcome, covariate, "energy", split])
-    source, target = data[data[split] != side], data[data[split] == side]
-    source = source.assign(age_third=pd.qcut(source.age, 3, labels=False, duplicates="drop"))
-    benchmark = smf.ols(formula, target).fit(cov_type="HC1")
-    fits = {"source OLS": smf.ols(formula, source).fit()}
-    for model in (atrl.IW, atrl.IMP, atrl.DR):
-        fits[model.__name__] = model.from_formula(
-            formula, source, target.drop(columns=covariate)
-        ).fit()
-    table = pd.DataFrame(
-        {name: (fit.params - benchmark.params).abs() / benchmark.bse for name, fit in fits.items()}
-    )
-    others, intervals = (
-        [other for other in SPLITS if other != split],
-        {"plain": fits["DR"].conf_int()},
-    )
-    for name, by in {"widened": others, "widened with age": [*others, "age_third"]}.items():
-        intervals[name] = fits["DR"].backtest(by).widened_conf_int()
-    for name, ends in intervals.items():
-        table[f"{name} covers"] = benchmark.params.between(ends[0], ends[1])
-        table[f"{name} width"] = (ends[1] - ends[0]) / benchmark.bse
-    table = table.drop("Intercept").rename_axis("term").reset_index()
-    kind = np.where(table.term == covariate, "borrowed", "shared")
-    return table.assign(
-        coefficient=kind, outcome=outcome, covariate=covariate, split=split, side=side
-    )
+    def __init__(self, analysis, data):
+        self.analysis = analysis
+        self.source, self.whole = analysis.samples(data)
+        self.target = self.whole.drop(columns=analysis.covariate)
+        self.benchmark = smf.ols(analysis.formula, self.whole).fit(cov_type="HC1")
+
+    def fit(self, model=atrl.DR, target=None, **options):
+        target = self.target if target is None else target
+        return model.from_formula(self.analysis.formula, self.source, target, **options).fit()
+
+    def score(self, method, fit, ends=None, cautions=()):
+        """Give a row for each coefficient but the intercept."""
+        analysis = self.analysis
+        terms = fit.params.index.drop("Intercept")
+        ends = (fit.conf_int() if ends is None else ends).loc[terms]
+        truth = self.benchmark.params[terms]
+        unit = self.benchmark.bse[terms]
+        columns = {
+            "data": analysis.data,
+            "split": analysis.split,
+            "analysis": f"{analysis.formula} | {analysis.side}",
+            "method": method,
+            "coefficient": np.where(terms == analysis.covariate, "borrowed", "shared"),
+            "error": (fit.params[terms] - truth).abs() / unit,
+            "holds": truth.between(ends[0], ends[1]),
+            "width": (ends[1] - ends[0]) / unit,
+            "fragile": any("rests on" in caution for caution in cautions),
+            "warned": bool(cautions),
+        }
+        return pd.DataFrame(columns).rename_axis("term").reset_index()
+
+    def run(self, method, **options):
+        fit, cautions = heard(lambda: self.fit(**options))
+        return self.score(method, fit, cautions=cautions)
 
 
 def summarise(table, by):
-    figures = dict.fromkeys(["source OLS", "IW", "IMP", "DR", *table.filter(like="covers")], "mean")
-    figures |= dict.fromkeys(table.filter(like="width"), "median") | {"term": "size"}
-    return table.groupby(by).agg(figures).rename(columns={"term": "count"}).round(2).to_string()
+    figures = {"error": "mean", "holds": "mean", "width": "median", "fragile": "mean"}
+    groups = table.groupby(by, sort=False)
+    return groups.agg(figures | {"warned": "mean"}).assign(count=groups.size()).reset_index()
+
+
+def beside(table, method):
+    """Give each row the error of another method on the same coefficient."""
+    keys = ["data", "split", "analysis", "term"]
+    other = table.loc[table.method == method].set_index(keys).error
+    return table[keys].join(other, on=keys).error
+
+
+def transfers():
+    """Every estimator, and the two things that an analyst would do without atrl."""
+    path = data_path()
+    sets = [real_data.shipped(), real_data.nhefs(), *([real_data.cycles(path)] if path else [])]
+    rows = []
+    for data, analyses in sets:
+        for analysis in analyses:
+            case = Masked(analysis, data)
+            omitted = f"{analysis.outcome} ~ {' + '.join(analysis.shared)}"
+            rows += [
+                case.score("Omitted", smf.ols(omitted, case.target).fit(cov_type="HC1")),
+                case.score(
+                    "Source only", smf.ols(analysis.formula, case.source).fit(cov_type="HC1")
+                ),
+                case.run("IW", model=atrl.IW),
+                case.run("IMP", model=atrl.IMP),
+                case.run("DR"),
+                case.run("DR, auto", auxiliary="auto"),
+            ]
+    table = pd.concat(rows, ignore_index=True)
+    table["splits"] = table.split.map({"male": "Sex", "random": "Random"}).fillna("Main")
+    table["gain"] = beside(table, "DR") - table.error
+    table["omitted"] = beside(table, "Omitted")
+    confounded = table[table.omitted > 1].assign(coefficient="confounded")
+    table = pd.concat([table, confounded])
+    by = ["data", "splits", "coefficient", "method"]
+    shares = table.assign(
+        better=table.gain > 1,
+        worse=table.gain < -1,
+        beats_omitted=(table.error < table.omitted).where(table.omitted.notna()).astype(float),
+    )
+    shares = shares.groupby(by)[["better", "worse", "beats_omitted"]].mean()
+    save(summarise(table, by).join(shares, on=by), "masking")
+    borrowed = table[table.coefficient == "borrowed"]
+    save(summarise(borrowed, ["data", "split", "method"]), "masking_by_split", show=False)
+
+
+def main_analyses():
+    data, analyses = real_data.shipped()
+    return [Masked(analysis, data) for analysis in analyses if analysis.split in real_data.SPLITS]
+
+
+def extras():
+    """What else might mend the borrowed coefficient, or its interval."""
+    rows = []
+    for case in main_analyses():
+        analysis = case.analysis
+        thirds = pd.qcut(case.source.age, 3, labels=False, duplicates="drop")
+        case.source = case.source.assign(age_third=thirds)
+        groups = [*(split for split in real_data.SPLITS if split != analysis.split), "age_third"]
+        for method, auxiliary in [("DR", None), ("DR, auto", "auto")]:
+            fit, _ = heard(lambda: case.fit(auxiliary=auxiliary))  # noqa: B023
+            ends, _ = heard(lambda: fit.backtest(groups).widened_conf_int())  # noqa: B023
+            rows.append(case.score(f"{method}, widened", fit, ends))
+        imputer = atrl.AutoImputer()
+        rows.append(case.run("DR, auto, AutoImputer", auxiliary="auto", imputation=imputer))
+        if analysis.split == "older":
+            terms = " + ".join([analysis.outcome, *analysis.shared, "age"])
+            rows.append(case.run("DR, auto, age imputes", auxiliary="auto", imputation=terms))
+        else:
+            rows.append(case.score("DR, auto, age imputes", fit))
+    save(summarise(pd.concat(rows), ["coefficient", "method"]), "masking_extras")
+
+
+def subsamples():
+    """A random tenth or quarter of the target keeps its covariate."""
+    rng = np.random.default_rng(0)
+    rows = []
+    for case in main_analyses():
+        x = case.analysis.covariate
+        for share in (0.1, 0.25):
+            measured = rng.random(len(case.whole)) < share
+            target = case.whole.assign(**{x: case.whole[x].where(measured)})
+            for auxiliary in (None, "auto"):
+                for borrow in ("none", "adaptive", "full"):
+                    spec = atrl.Subsample(x, borrow=borrow)
+                    scores = case.run(borrow, target=target, subsample=spec, auxiliary=auxiliary)
+                    rows.append(scores.assign(share=share, auxiliary=auxiliary or "none"))
+            alone = smf.ols(case.analysis.formula, target).fit(cov_type="HC1")
+            rows.append(case.score("complete rows", alone).assign(share=share, auxiliary="none"))
+    by = ["coefficient", "share", "auxiliary", "method"]
+    save(summarise(pd.concat(rows), by), "masking_subsample")
 
 
 if __name__ == "__main__":
-    data = atrl.datasets.load_nhanes()
-    data["older"] = 1.0 * (data.age >= 65)
-    data["low_income"] = (1.0 * (data.income_ratio < 1.3)).where(data.income_ratio.notna())
-    pairs = [p for p in product(OUTCOMES, COVARIATES) if p[0] != p[1] and set(p) not in SAME_THING]
-    table = pd.concat(
-        analyse(data, *pair, split, side) for pair, split, side in product(pairs, SPLITS, (0, 1))
-    )
-    print(summarise(table, "coefficient"), summarise(table, ["coefficient", "split"]), sep="\n\n")
-    if len(sys.argv) > 1:
-        keys = ["outcome", "covariate", "split", "side", "term"]
-        table.drop(columns="coefficient").set_index(keys).round(2).to_csv(sys.argv[1])
+    run_parts(transfers, extras, subsamples)
