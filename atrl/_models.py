@@ -33,7 +33,7 @@ from atrl._target_summary import TargetSummary
 if TYPE_CHECKING:
     from atrl._results.results import Results
 
-_FROM_MATRICES = """
+_SHARED_NOTES = """
     Notes
     -----
     Make a model with `~DR.from_formula`. The constructor, `~DR.__init__`, takes matrices instead.
@@ -66,7 +66,7 @@ class Model:
 
     def __init_subclass__(cls) -> None:
         if cls.__module__ == __name__ and cls.__doc__:
-            cls.__doc__ = cls.__doc__.rstrip(" ") + _FROM_MATRICES
+            cls.__doc__ = cls.__doc__.rstrip(" ") + _SHARED_NOTES
 
     def __init__(
         self,

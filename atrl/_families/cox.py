@@ -6,7 +6,8 @@ Each mean in the partial likelihood's score becomes ``E*``::
 
 ``dN`` is the target's, or for IW the weighted source's. DR scales the source's correction at
 time t by ``c(t) = 2 R_t / (R_t + R_s)``, from the shares of the samples at risk, lest it swamp
-the target's late risk sets.
+the target's late risk sets. Where it would still take away over half of S0, it is scaled down to
+that. Derivatives hold this rare limit fixed.
 
 With ``dH = dN / S0``, U is a Poisson score whose offset is the log of a row's sum of dH.
 """
@@ -43,6 +44,9 @@ def _spans(rows: Rows) -> Spans:
     return Spans(*rows.outcome[[FIRST, STOP]].astype(np.intp))
 
 
+MOST_REMOVED = 0.5  # of the target's S0(t), by the correction
+
+
 def _moments(law: Component, theta: Array, y: Array | float = 0.0) -> ScoreMoments:
     return ScoreMoments(law, theta, y, POISSON)
 
@@ -75,13 +79,16 @@ class RiskSets:
         events = self.terms[self.counted]
         self.events = events.spans.at_exit(events.weights * events.rows.y, size)
         self.scales = dict.fromkeys(roles, np.ones((1, size)))
-        if len(roles) == 2:
-            self.shares = {role: t.spans.at_risk(t.weights, size) for role, t in self.terms.items()}
-            self.both = np.maximum(self.shares["source"] + self.shares["target"], 1e-12)
-            self.scales["source"] = (2 * self.shares["target"] / self.both).clip(0)
         self.s0_parts = {
             r: t.spans.at_risk(t.weights * t.risks[0], size) for r, t in self.terms.items()
         }
+        if len(roles) == 2:
+            self.shares = {role: t.spans.at_risk(t.weights, size) for role, t in self.terms.items()}
+            self.both = np.maximum(self.shares["source"] + self.shares["target"], 1e-12)
+            scale = (2 * self.shares["target"] / self.both).clip(0)
+            removed = -scale * self.s0_parts["source"] / self.s0_parts["target"].clip(1e-300)
+            self.limit = MOST_REMOVED / np.maximum(removed, MOST_REMOVED)
+            self.scales["source"] = scale * self.limit
         s0 = sum(self.scales[role] * part for role, part in self.s0_parts.items())
         self.s0 = np.where(self.events == 0, 1, np.where(s0 > 0, s0, np.nan))
         self.hazard = self.events / self.s0
@@ -155,7 +162,7 @@ class _Residual(RowFunction):
         at_events = spread(source.rows, np.hstack(residuals) * source.weights)
         centred = source.s1(0, sets.size) - self.means * sets.s0_parts["source"]
         correction = source.spans.at_exit(at_events, sets.size) - sets.hazard * centred
-        by_scale = self.g * correction * 2 / sets.both**2 * (sets.both > 1e-12)
+        by_scale = self.g * correction * sets.limit * 2 / sets.both**2 * (sets.both > 1e-12)
         return {
             "source": running_totals(-by_scale * sets.shares["target"]),
             "target": running_totals(by_scale * sets.shares["source"]),
@@ -276,6 +283,6 @@ class Cox(Family):
         """Say why the equation may have no root."""
         return (
             "The Cox regression does not converge. Usually some level has no events, or a "
-            "covariate is constant within the strata: merge levels or remove terms. It can also "
-            "come from extreme weights, which IMP does without."
+            "covariate is constant within the strata: merge levels or remove terms. With few "
+            "events or extreme weights, DR's correction can leave no solution at all: use IMP."
         )

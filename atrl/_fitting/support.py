@@ -72,7 +72,7 @@ def _rarer_outcome(y: Array) -> Array | None:
 def _shares(
     rows: Rows, weights: Array, loadings: Array, in_source: bool, events: Array | None
 ) -> tuple[Array, Array]:
-    """Give the people by leverage and by events, for columns that are ``loadings @ design``."""
+    """Give the people behind columns ``loadings @ design``, and the events' share of them."""
     size = loadings.shape[1]
     parts = list(chunks(len(rows), size, least=1024))
     moments = sum(gram(_design(rows[at], in_source), weights[None, at])[0] for at in parts)
@@ -89,9 +89,7 @@ def _shares(
         total += shares.sum(axis=1)
         squares += np.einsum("jn,jn->j", shares, shares)
         in_events += np.nan if events is None else shares @ events[at]
-    people = total**2 / squares
-    rate = in_events / total
-    return people, people * np.minimum(rate, 1 - rate) + SLACK
+    return total**2 / squares, in_events / total
 
 
 def _level_codes(prepared: PreparedModel, code: str, at: slice) -> Array | None:
@@ -178,6 +176,8 @@ def _in_sample(fit: FittedModel, role: Role, quick: bool) -> Support:
     size = effective_size(weights)
     level = _smallest_level(prepared, sample, columns, weights)
     events = _rarer_outcome(rows.y)
+    # A rate is well known even if everyone has the event in the end.
+    is_rate = prepared.choices.family.person_time
     leverage = by_events = np.full(len(columns), np.nan)
     by_level = events is not None and not np.isnan(level).all()
     if not quick or by_level or not _is_regular(rows, weights**2 * size, in_source):
@@ -188,9 +188,11 @@ def _in_sample(fit: FittedModel, role: Role, quick: bool) -> Support:
             within = weights / np.where(events, weights[events].mean(), weights[~events].mean())
         with np.errstate(all="ignore"):
             found = _shares(rows, within, loadings, in_source, events)
-        leverage, by_events = (values[-len(columns) :] for values in found)
+        leverage, share = (values[-len(columns) :] for values in found)
+        by_events = leverage * (share if is_rate else np.minimum(share, 1 - share)) + SLACK
     if events is not None:
-        rarer = min(effective_size(weights[side]) for side in (events, ~events)) + SLACK
+        sides = [events] if is_rate else [events, ~events]
+        rarer = min(effective_size(weights[side]) for side in sides) + SLACK
         by_events = np.where(np.isnan(level), rarer, np.minimum(by_events, rarer))
     if in_source and equations.imputed:
         # The target's own outcomes decide its shared coefficients.

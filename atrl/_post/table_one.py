@@ -135,11 +135,13 @@ def table_one(
             sources, np.hstack([a * f.source_weights for a, f in zip(shares, fits, strict=True)])
         )
     groups["target"] = Group([encoded.target], encoded.target.weights)
+    has_subsample = encoded.source.name == encoded.target.name
     rows = {}
     for name in variables:
         if name not in encoded.source.frame and name not in encoded.target.frame:
             raise encoded.source.frame.absent(name, "named in variables=")
         borrowed = name in formulas.unmeasured
+        is_withheld = borrowed and not has_subsample
         theirs = (
             pd.Series(np.full(len(encoded.target.weights), np.nan))
             if borrowed
@@ -148,7 +150,7 @@ def table_one(
         both = pd.Series(np.concatenate([groups["source"].values(name), theirs]))
         gaps = {
             "source_missing": groups["source"].gaps(name),
-            "target_missing": np.nan if borrowed else groups["target"].gaps(name),
+            "target_missing": np.nan if is_withheld else groups["target"].gaps(name),
         }
         for level, is_share, column in _columns(first, name, both):
             ours, target = np.split(column.to_numpy(float), [sizes.sum()])
@@ -166,7 +168,7 @@ def table_one(
         list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["variable", "level"])
     )
     counts = {key: (len(g.weights), effective_size(g.weights)) for key, g in groups.items()}
-    source_label = "Measured" if encoded.source.name == encoded.target.name else "Source"
+    source_label = "Measured" if has_subsample else "Source"
     return TableOne(table, counts, dict(labels or {}), source_label)
 
 

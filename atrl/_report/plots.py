@@ -126,6 +126,8 @@ def choose_terms(terms: str | Sequence[str] | None, names: Sequence[str]) -> lis
     if terms is None:
         return [name for name in names if name not in ("Intercept", "const")] or list(names)
     terms = [terms] if isinstance(terms, str) else list(terms)
-    if not terms or any(term not in names for term in terms):
-        raise AtrlError(f"Name coefficients from among {listing(names, 30)}.")
+    unknown = [term for term in terms if term not in names]
+    if unknown or not terms:
+        fault = f"No coefficient is called {listing(unknown)}. " if unknown else ""
+        raise AtrlError(f"{fault}Name coefficients from among {listing(names, 30)}.")
     return terms

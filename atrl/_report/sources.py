@@ -30,6 +30,8 @@ def summary(
     ]
     note = (
         "Standard errors in parentheses. Q tests that the sources differ by sampling noise alone. "
+        "The between SD is estimated for all coefficients together, so it can exceed zero where I2 "
+        "does not. "
         "With few sources it has little power, so a large p-value does not show that they agree."
     )
     return Summary("Sources", blocks, [note])

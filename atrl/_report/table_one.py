@@ -8,12 +8,12 @@ import pandas as pd
 from atrl._report.tables import Number, Summary, Table, fixed
 
 
-def _cell(mean: float, sd: float, is_share: bool) -> Number:
+def _cell(mean: float, sd: float, is_share: bool, scale: float) -> Number:
     if math.isnan(mean):
         return Number("")
     if is_share:
         return Number(f"{mean:.1%}")
-    decimals = min(max(2 - math.floor(math.log10(sd)), 0), 8) if sd > 0 else 1
+    decimals = min(max(2 - math.floor(math.log10(scale)), 0), 8) if scale > 0 else 1
     return Number(f"{mean:,.{decimals}f} ({sd:,.{decimals}f})")
 
 
@@ -37,14 +37,16 @@ def summary(
         label = str(labels.get(name, name))
         gaps = [row["source_missing"], row["target_missing"]]
         missing = Number(" / ".join("all" if math.isnan(n) else f"{n:,.0f}" for n in gaps))
-        cells = [_cell(row[key], row[f"{key}_sd"], row["is_share"]) for key in counts]
+        cells = [
+            _cell(row[key], row[f"{key}_sd"], row["is_share"], row["source_sd"]) for key in counts
+        ]
         cells += [fixed(".2f")(round(row[key], 2) + 0.0) for key in differences]
         if level and name != previous:
             rows.append([label, *[""] * len(cells), missing])
         rows.append([f"\u00a0\u00a0{level}", *cells, ""] if level else [label, *cells, missing])
         previous = name
     header = ["", *(titles[key] for key in counts), *differences.values(), "Gaps"]
-    source = source_label.lower()
+    source = "measured subsample" if source_label == "Measured" else "source"
     notes = [
         "Cells are the mean (standard deviation) or a percentage, among the rows used and under "
         f"any survey weights. SMD is the {source} less the target, in their pooled standard "

@@ -187,7 +187,7 @@ def test_damaged_files(sample, monkeypatch):
         (json.dumps(document | {"version": 3}), "version 3.*Upgrade"),
         (json.dumps(document | {"version": "1"}), "inconsistent"),
         (json.dumps(document | {"format": other}), "Open it with"),
-        (text.replace('"used": 2', '"used": 3'), "checksum"),
+        (text.replace('"used": ', '"used": 1'), "checksum"),
     ]:
         with pytest.raises(atrl.DataError, match=message):
             load(damaged)
@@ -266,7 +266,7 @@ def test_other_programs_may_respell_numbers(sample, program, saved_again, tmp_pa
     text = (tmp_path / "again.json").read_text() if saved_again else json.dumps(document)
     assert str(load(through(program, text)).summary()) == str(original.summary())
     with pytest.raises(atrl.DataError, match="checksum"):
-        load(through(program, text.replace('"used": 2', '"used": 3')))
+        load(through(program, text.replace('"used": ', '"used": 1')))
 
 
 def version_1_summary(formula, path):

@@ -231,4 +231,8 @@ def test_a_case_cohort_sample_counts_its_cases_in_full():
     smallest = pd.crosstab(measured.histol, measured.rel).min().min()
     events = check.support.events.filter(like="histol").iloc[0]
     assert smallest / 2 < events < 3 * smallest
-    assert "p" not in check.candidates.query("reason == ''").index
+    assert "p" not in check.candidates.query("note == ''").index
+
+
+def test_table_one_counts_the_unmeasured_rows():
+    assert fit().table_one().table.target_missing["x"].item() == TARGET.x.isna().sum()
