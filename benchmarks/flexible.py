@@ -7,14 +7,13 @@ docs/figures/learners.csv. JOBS in the environment sets the number of workers.
 """
 
 import os
-import sys
 import warnings
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
+from common import run_parts, save
 from joblib import Parallel, delayed
 from sklearn.ensemble import (
     HistGradientBoostingClassifier,
@@ -30,7 +29,7 @@ import atrl
 from atrl.simulation import run_study
 
 JOBS = int(os.environ.get("JOBS", -1))
-FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+
 IMPUTERS = {"linear": {}, "auto": {"imputation": atrl.AutoImputer()}}
 SHAPES = {
     "line": lambda y, z, e: 0.6 * y - 0.5 * z + 0.5 * e,
@@ -85,8 +84,7 @@ def learners(n_draws=80):
     table = in_the_four_configurations(LEARNERS, n_draws).reset_index()
     table = table.assign(learner=table.estimator, draws=n_draws - table.failed)
     columns = ["learner", "configuration", "term", "bias", "rmse", "coverage", "draws"]
-    FIGURES.mkdir(exist_ok=True)
-    table[columns].round(4).to_csv(FIGURES / "learners.csv", index=False)
+    save(table[columns], "learners", show=False)
 
 
 def shaped(shape, size, seed):
@@ -157,6 +155,4 @@ def learners_elsewhere():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (auto, other_shapes, learners, learners_elsewhere)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(auto, other_shapes, learners, learners_elsewhere)

@@ -1,6 +1,8 @@
 """Time atrl against its peers, from data frames to standard errors, on one BLAS thread.
 
-    python benchmarks/speed.py [targets] [paths] [scaling] [imports]
+    python benchmarks/speed.py [targets] [paths] [cox] [designs] [integration] [scaling] [imports]
+
+It needs the "bench" extra, which has lifelines.
 
 Each time is the median of several runs. atrl is always DR with one unmeasured covariate.
 """
@@ -19,6 +21,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from common import run_parts
 from delicatessen import MEstimator
 
 import atrl
@@ -193,6 +196,100 @@ def paths():
     )
 
 
+def cohort(rows):
+    """Give the usual data with a survival time, of which about a third end in the event."""
+    data = Data(rows, 10)
+    rng = np.random.default_rng(1)
+    failure = rng.exponential(np.exp(-0.5 * data.whole.x - 0.3 * data.whole.z0))
+    censoring = rng.uniform(0.2, 0.6, rows)
+    whole = data.whole.filter(regex="^[xz]")
+    data.formula = f"Surv(time, event) ~ {' + '.join(whole)}"
+    data.whole = whole.assign(time=np.minimum(failure, censoring), event=failure < censoring)
+    data.source = data.whole[::2]
+    data.target = data.whole[1::2].drop(columns="x")
+    return data
+
+
+def cox():
+    from lifelines import CoxPHFitter
+
+    data = cohort(100_000)
+    race(
+        "Cox, 100,000 rows, 10 covariates",
+        data.dr,
+        "lifelines",
+        lambda: CoxPHFitter().fit(data.whole, "time", "event"),
+    )
+    data = cohort(1_000_000)
+    [(seconds, _)] = timed(data.dr)
+    print(f"{'    1,000,000 rows':58}{seconds:8.3f} s   peak {peak(data.dr) / 1e6:,.0f} MB")
+
+
+def designs():
+    def fit(source, target, **options):
+        return atrl.DR.from_formula(data.formula, source, target, **options).fit(progress=False)
+
+    data = Data(200_000, 10)
+    sites = {k: data.source[k::10].copy() for k in range(10)}
+    race(
+        "Ten sources of 10,000 rows, a target of 100,000",
+        lambda: fit(sites, data.target),
+        "ten fits",
+        lambda: [fit(site, data.target) for site in sites.values()],
+    )
+    data = Data(1_000_000, 10)
+    partly = data.whole.assign(x=data.whole.x.where(data.whole.index % 10 == 0))
+    spec = atrl.Subsample("x")
+    race(
+        "A tenth of 1,000,000 rows measured",
+        lambda: fit(None, partly, subsample=spec),
+        "transfer",
+        data.dr,
+    )
+    target = partly[~data.is_source]
+    race(
+        "The same, with half the rows as a source",
+        lambda: fit(data.source, target, subsample=spec),
+        "transfer",
+        data.dr,
+    )
+    data = Data(100_000, 10)
+    rng = np.random.default_rng(2)
+    names = [f"r{j}" for j in range(80)]
+    frames = [
+        frame.join(
+            pd.DataFrame(rng.choice([0.5, 1.5], (len(frame), 80)), frame.index, names).mul(
+                frame.w, axis=0
+            )
+        )
+        for frame in (data.source, data.target)
+    ]
+    design = atrl.SurveyDesign("w", replicate_weights=names, replicate_method="Fay", rho=0.5)
+    race(
+        "80 replicate weights in the source, 100,000 rows",
+        lambda: fit(*frames, source_design=design),
+        "bootstrap",
+        lambda: data.dr(80),
+    )
+
+
+def integration():
+    """Terms that need a grid, and many levels."""
+    data = Data(20_000, 1)
+    data.formula = "y ~ bs(x, df=4) + z0"
+    cases = {"bs(x), 20,000 rows": data}
+    data = Data(600, 3)
+    data.formula = "y ~ bs(x, df=4) + bs(z1, df=4) + bs(z2, df=4) + z0"
+    data.target = data.target.drop(columns=["z1", "z2"])
+    cases["Three splines in unmeasured variables, 600 rows"] = data
+    data = Data(100_000, 1)
+    data.source = data.source.assign(x=pd.Categorical(np.arange(len(data.source)) % 50))
+    cases["x with 50 levels, 100,000 rows"] = data
+    for label, data in cases.items():
+        [(seconds, _)] = timed(data.dr, budget=5)
+        print(f"{label:58}{seconds:8.3f} s   peak {peak(data.dr) / 1e6:,.0f} MB", flush=True)
+
+
 def scaling():
     for rows, k, n_boot in [
         (1_000_000, 10, None),
@@ -228,6 +325,4 @@ def imports():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (targets, paths, scaling, imports)}
-    for name in sys.argv[1:] or parts:
-        parts[name]()
+    run_parts(targets, paths, cox, designs, integration, scaling, imports)

@@ -1,0 +1,149 @@
+"""Draw the figures of the validation page, from the tables that the benchmarks write here."""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from matplotlib.ticker import PercentFormatter
+
+BLUE, ORANGE, GREEN, GREY, BLACK = "#0072B2", "#D55E00", "#009E73", "0.6", "0.15"
+
+
+def panels(count, height=3.0, **options):
+    figure, axes = plt.subplots(1, count, figsize=(8, height), layout="constrained", **options)
+    for ax in np.atleast_1d(axes):
+        ax.spines[["top", "right"]].set_visible(False)
+    return figure, axes
+
+
+def legend(figure, ax):
+    handles, labels = ax.get_legend_handles_labels()
+    figure.legend(handles, labels, loc="outside upper center", ncols=len(labels), frameon=False)
+
+
+def bars(ax, table, colours, form):
+    """Draw a group of labelled bars for each row."""
+    rows = np.arange(len(table))
+    height = 0.8 / len(colours)
+    for j, (name, colour) in enumerate(colours.items()):
+        at = rows + (j - (len(colours) - 1) / 2) * height
+        drawn = ax.barh(at, table[name], height, color=colour, label=name)
+        ax.bar_label(drawn, fmt=lambda value: form.format(value + 1e-9), padding=2, size=8)
+    ax.set_yticks(rows, table.index)
+    ax.set_ylim(len(table) - 0.5, -0.5)
+    ax.margins(x=0.18)
+
+
+def coverage_axis(ax, low):
+    ax.axhline(0.95, color=GREY, linewidth=0.8, zorder=0)
+    ax.set_ylim(low, 1.02)
+    ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+
+
+def masking():
+    table = pd.read_csv("masking.csv").query("splits != 'Random' or data == 'NHANES 2017-18'")
+    table["row"] = table.data + table.splits.map(
+        {"Sex": ", by sex", "Random": ", at random"}
+    ).fillna("")
+    table["method"] = table.method.replace(
+        {"Omitted": "x omitted", "DR, auto": 'DR, auxiliary="auto"'}
+    )
+    rows = table.row.unique()
+    rows = [
+        *(row for row in rows if "random" not in row),
+        *(row for row in rows if "random" in row),
+    ]
+    rivals = {"borrowed": {"Source only": GREY}, "shared": {"x omitted": BLACK}}
+    rivals["confounded"] = rivals["shared"]
+    titles = ["Borrowed coefficient", "Shared coefficients", "Those that x confounds"]
+    figure, axes = panels(3, 4.6, sharey=True)
+    for ax, (kind, rival), title in zip(axes, rivals.items(), titles, strict=True):
+        errors = table[table.coefficient == kind].pivot(
+            index="row", columns="method", values="error"
+        )
+        bars(
+            ax, errors.reindex(rows), rival | {"DR": ORANGE, 'DR, auxiliary="auto"': BLUE}, "{:.2f}"
+        )
+        ax.set_title(title, size=10)
+    figure.supxlabel("Mean absolute error, in standard errors of the unmasked fit", size=10)
+    handles = [axes[0].containers[0], *axes[1].containers]
+    figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
+
+
+def sources():
+    table = pd.read_csv("sources_simulation.csv").query("term == 'x'")
+    figure, axes = panels(2, sharey=True)
+    for ax, (spread, rows) in zip(axes, table.groupby("spread"), strict=True):
+        for method, colour in [("pooled", BLUE), ("stacked", ORANGE)]:
+            own = rows[rows.method == method]
+            ax.plot(own.sources, own.coverage, "o-", color=colour, label=f"Sources {method}")
+            for count, value in zip(own.sources, own.coverage, strict=True):
+                offset = (0, 5 if method == "pooled" and not spread else -13)
+                ax.annotate(
+                    f"{value:.0%}",
+                    (count, value),
+                    offset,
+                    textcoords="offset points",
+                    ha="center",
+                    size=8,
+                )
+        ax.set(xticks=[3, 5, 10], xlabel="Sources", xlim=(2.3, 10.7))
+        ax.set_title("The studies differ" if spread else "The studies are alike", size=10)
+        coverage_axis(ax, 0.2)
+        ax.set_ylim(top=1.08)
+    axes[0].set_ylabel("Coverage")
+    legend(figure, axes[0])
+
+
+def subsample():
+    table = pd.read_csv("subsample_sweep.csv")
+    figure, (left, right) = panels(2)
+    for borrow, colour in [("none", BLACK), ("adaptive", BLUE), ("full", ORANGE)]:
+        own = table[table.borrow == borrow]
+        left.plot(own.bias, own.rmse, ".-", color=colour, label=f'borrow="{borrow}"')
+        right.plot(own.bias, own.coverage, ".-", color=colour)
+    left.set(ylim=(0, 0.15), ylabel="Root mean squared error")
+    right.set_ylabel("Coverage")
+    coverage_axis(right, 0.7)
+    figure.supxlabel("How far the source's coefficient is from the target's", size=10)
+    legend(figure, left)
+
+
+def cox():
+    table = pd.read_csv("cox_simulation.csv")
+    table["row"] = table.x.str.capitalize() + " x, " + table.source + " source"
+    figure, (left, right) = panels(2, sharey=True)
+    for j, (method, colour) in enumerate([("IW", GREEN), ("IMP", ORANGE), ("DR", BLUE)]):
+        own = table[table.method == method]
+        at = np.arange(len(own)) + 0.2 * (j - 1)
+        left.plot(own.bias / own.std_err, at, "o", color=colour, label=method, markersize=5)
+        right.plot(own.coverage, at, "o", color=colour, markersize=5)
+    left.set_yticks(np.arange(len(own)), own.row)
+    left.invert_yaxis()
+    left.axvspan(-0.2, 0.2, color="0.92", zorder=0)
+    left.set_xlabel("Bias, in standard errors")
+    right.axvline(0.95, color=GREY, linewidth=0.8, zorder=0)
+    right.set_xlabel("Coverage")
+    right.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    legend(figure, left)
+
+
+def fragile():
+    table = pd.read_csv("fragile.csv").groupby("scenario", sort=False).mean()
+    table = table.rename(columns={"covered": "Covers", "either": "Covers or warns"})
+    figure, ax = panels(1, 3.6)
+    bars(ax, table, {"Covers": GREY, "Covers or warns": BLUE}, "{:.0%}")
+    ax.set_xticks([])
+    ax.spines["bottom"].set_visible(False)
+    legend(figure, ax)
+
+
+def learners():
+    table = pd.read_csv("learners.csv").query("term == 'z'")
+    colours = {"linear": GREY, "splines": GREEN, "boosting": ORANGE, "forest": BLUE}
+    figure, axes = panels(2, 3.4, sharey=True)
+    for ax, name, form in zip(axes, ["rmse", "coverage"], ["{:.3f}", "{:.0%}"], strict=True):
+        bars(ax, table.pivot(index="configuration", columns="learner", values=name), colours, form)
+    axes[0].set(xlabel="Root mean squared error of theta", ylabel="Configuration")
+    axes[1].set(xlabel="Coverage", xticks=[0, 0.5, 0.95])
+    axes[1].xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    legend(figure, axes[0])
