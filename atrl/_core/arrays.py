@@ -77,12 +77,15 @@ def inverse(matrices: Array, scale: Array | float = 0.0) -> Array:
     `scale` is a size to judge them against, for matrices that may shrink as a whole.
     """
     size = np.abs(matrices).max(axis=(1, 2))
-    usable = np.isfinite(size)
-    usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0
-    result = np.full(matrices.shape, np.nan)
-    result[usable] = np.linalg.inv(matrices[usable])
+    try:
+        result = np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:  # one that is exactly singular must not stop the others
+        usable = np.isfinite(size)
+        usable[usable] = np.linalg.slogdet(matrices[usable])[0] != 0
+        result = np.full(matrices.shape, np.nan)
+        result[usable] = np.linalg.inv(matrices[usable])
     condition = np.maximum(size, scale) * np.abs(result).max(axis=(1, 2))
-    result[condition > MAX_CONDITION] = np.nan
+    result[~(condition <= MAX_CONDITION)] = np.nan
     return result
 
 
