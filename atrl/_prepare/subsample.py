@@ -24,7 +24,8 @@ class Subsample:
 
     Those rows give the target's *own* estimate, which needs no invariance. It needs only that
     who was measured depends on nothing beyond the nuisance models' variables, or is given by
-    known probabilities. That covers random, case-cohort and nested case-control samples.
+    known probabilities. That covers random and case-cohort samples, and nested case-control
+    samples whose probabilities are given.
 
     Parameters
     ----------
