@@ -92,9 +92,11 @@ def test_margins_with_a_subsample_under_the_bootstrap(borrow):
     assert theirs.equals(boot.margins("x", [0, 2]).ratios)
 
 
-@pytest.mark.parametrize("family", [BINOMIAL, POISSON])
-def test_marginal_effects_equal_statsmodels(family):
-    ours, theirs = (results.get_margeff() for results in unmasked("y ~ x + g + z", family))
+@pytest.mark.parametrize(("family", "model"), [(BINOMIAL, smf.logit), (POISSON, smf.poisson)])
+def test_marginal_effects_equal_statsmodels(family, model):
+    ours = unmasked("y ~ x + g + z", family)[0].get_margeff()
+    # The oldest statsmodels has marginal effects for these models, but not for a GLM.
+    theirs = model("y ~ x + g + z", SOURCE).fit(cov_type="HC0", disp=0).get_margeff()
     np.testing.assert_allclose(ours.margeff, theirs.margeff, rtol=1e-6)
     # statsmodels takes the covariates as fixed.
     np.testing.assert_allclose(ours.margeff_se, theirs.margeff_se, rtol=0.05)
