@@ -32,7 +32,7 @@ def fingerprints(prepared: PreparedModel) -> Fingerprints:
     levels = prepared.source.mean(prepared.source.rows.codes)
     columns = [[str(atom) for atom in column.atoms] for column in prepared.design.columns]
     formulas = prepared.formulas
-    codes = sorted({formulas.outcome, *(code for term in formulas.terms for code in term)})
+    codes = sorted({formulas.outcome, *formulas.regression_codes})
     columns.append([fingerprint(formulas.factors[code]) for code in codes])
     columns += [sorted(formulas.special.strata), sorted(formulas.special.offsets)]
     return Fingerprints(

@@ -34,9 +34,8 @@ def _table_content(table: pd.DataFrame | None) -> dict[str, Any] | None:
 
 
 def _table(fields: Fields, key: str) -> pd.DataFrame | None:
-    if fields.get(key, dict, None) is None:
+    if (part := _optional(fields, key)) is None:
         return None
-    part = fields.part(key)
     index = part.items("index", str)
     columns = part.items("columns", str)
     return pd.DataFrame(part.array("values", len(index), len(columns), gaps=True), index, columns)
@@ -197,6 +196,11 @@ class ReportedFit:
     def rows_used(self) -> tuple[int, int]:
         """The rows used of the source and of the target."""
         return self.source.used if self.source else 0, self.target.used
+
+    @property
+    def ratio_label(self) -> str | None:
+        """What an exponentiated coefficient is called, if it is a ratio."""
+        return self.ratio_name or self.family.ratio_name
 
     @property
     def bse(self) -> Array:

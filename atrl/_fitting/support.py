@@ -243,15 +243,12 @@ def _dominated_variables(fit: FittedModel) -> Iterator[str]:
     prepared = fit.prepared
     encoded = fit.encoded
     formulas = encoded.formulas
-    in_regression = {code for term in formulas.terms for code in term}
-    codes = [formulas.outcome, *(c for s in formulas.sides.values() for t in s.terms for c in t)]
+    in_regression = set(formulas.regression_codes)
+    codes = [formulas.outcome, *(code for term in formulas.nuisance_terms for code in term)]
     for sample, code in product(encoded.samples, dict.fromkeys(codes)):
         if code in in_regression or not sample.sampling.has_rows or encoded.factors[code].width > 1:
             continue
-        if (
-            encoded.factors[code].levels is not None
-            or _level_codes(prepared, code, sample.at) is not None
-        ):
+        if _level_codes(prepared, code, sample.at) is not None:
             continue
         values = encoded.values[code][0, sample.at]
         squares = (values - values.mean()) ** 2

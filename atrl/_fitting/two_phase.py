@@ -7,6 +7,7 @@ its covariance, C its covariance with the own estimate and ``Q = d' V^-1 d``::
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -231,7 +232,7 @@ class _Both:
     def k(self) -> int:
         return len(self.contrast)
 
-    @property
+    @cached_property
     def q(self) -> float:
         root = self.contrast @ matrix_root(self.covariance.matrix)
         return wald_statistic(self.contrast @ self.joint.value, root)

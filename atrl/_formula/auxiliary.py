@@ -50,7 +50,7 @@ def with_auxiliary(
     joined = [side for role, side in formulas.sides.items() if role in JOINED]
     present = [t for t in terms if all(set(t) in map(set, side.terms) for side in joined)]
     sides = {
-        role: replace(side, terms=distinct([*side.terms, *terms])) if role in JOINED else side
+        role: side.with_terms(terms) if role in JOINED else side
         for role, side in formulas.sides.items()
     }
     return replace(

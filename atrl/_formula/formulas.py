@@ -103,6 +103,16 @@ class Formulas:
             if not factor.is_bare:
                 factor.check_gaps(data, eligible, label)
 
+    @property
+    def regression_codes(self) -> list[str]:
+        """The factors of the regression's terms."""
+        return list(dict.fromkeys(code for term in self.terms for code in term))
+
+    @property
+    def nuisance_terms(self) -> list[Term]:
+        """The terms of every nuisance formula."""
+        return [term for side in self.sides.values() for term in side.terms]
+
     def is_shared(self, code: str) -> bool:
         """Tell whether a factor can be computed in both samples."""
         return not any(name in self.unmeasured for name in self.factors[code].variables)

@@ -1,8 +1,24 @@
 """What became of a sample's rows."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 from atrl._core.storage import Fields
+from atrl._frames.labels import Name
+
+MAX_LOSS = 0.25  # of a sample's rows to gaps, without a warning
+
+
+def describe_loss(label: str, lost: float, shares: Mapping[Name, float], then: str = "") -> str:
+    """Say which variables' gaps cost a sample its rows. `then` is any step after imputing."""
+    worst = sorted(shares, key=lambda name: -shares[name])[:5]
+    blamed = [f"{name!r} ({shares[name]:.0%})" for name in worst if shares[name] > lost / 10]
+    return (
+        f"{lost:.0%} of the {label}'s rows are left out for gaps, mostly in "
+        f"{', '.join(blamed or map(repr, worst))}. The rest may be unlike them. Impute the "
+        f"gaps{then} and combine the fits with atrl.pool_imputations, or move a variable that only "
+        "a nuisance model uses to auxiliary=, where a gap costs no row."
+    )
 
 
 @dataclass(frozen=True)

@@ -5,13 +5,14 @@ from collections.abc import Mapping, Sequence
 from atrl._errors import DataError, listing, warn
 from atrl._formula.factors import Factor
 from atrl._formula.parsing import Term
+from atrl._frames.counts import MAX_LOSS, describe_loss
 from atrl._frames.labels import Name, check_labels
 from atrl._moments.chunk_summary import ChunkSummary
 from atrl._moments.levels import check_not_ids
 
 MIN_ROWS = 10
 FEW = 3  # fewer people than this are warned of, without min_cell
-MAX_LOSS = 0.25  # of the rows to gaps, without a warning
+
 _FIX = (
     "Merge rare levels, correct or cap outliers, fill rare gaps, or leave the term out of every "
     "formula."
@@ -35,15 +36,7 @@ def check_rows(whole: ChunkSummary, required: Sequence[Name], optional: Sequence
     lost = 1 - used / eligible
     if lost > MAX_LOSS:
         shares = {name: whole.gaps[name] / eligible for name in required}
-        worst = sorted(shares, key=lambda name: -shares[name])[:5]
-        blamed = [f"{name!r} ({shares[name]:.0%})" for name in worst if shares[name] > lost / 10]
-        warn(
-            f"{lost:.0%} of the target's rows are left out for gaps, mostly in "
-            f"{', '.join(blamed or map(repr, worst))}. The rest may be unlike them. Impute the "
-            "gaps, make a summary of each imputation and combine the fits with "
-            "atrl.pool_imputations, or move a variable that only a nuisance model uses to "
-            "auxiliary=, where a gap costs no row."
-        )
+        warn(describe_loss("target", lost, shares, ", make a summary of each imputation"))
 
 
 def check_levels(whole: ChunkSummary, factors: Mapping[str, Factor]) -> None:

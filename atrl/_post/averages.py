@@ -26,7 +26,6 @@ from atrl._families.glm import GeneralisedLinear, LinkMoments, ScoreMoments
 from atrl._formula.designs import Column
 from atrl._frames.labels import Name
 from atrl._frames.variables import Variable
-from atrl._post.settings import regression_codes
 from atrl._prepare.basis import ImputedFactors, column_values
 from atrl._prepare.model import PreparedModel
 
@@ -49,7 +48,7 @@ class WholeDesign:
         everyone = np.zeros(encoded.in_target.stop, dtype=int)
         fixed = {name: value[everyone] for name, value in setting.items()}
         known: dict[str, Array] = {}
-        for code in regression_codes(formulas):
+        for code in formulas.regression_codes:
             factor = encoded.factors[code]
             borrowed = [v for v in factor.variables if v in formulas.unmeasured]
             if not fixed.keys() & factor.variables:

@@ -12,7 +12,7 @@ from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit
 from atrl._formula.designs import Column
 from atrl._frames.labels import Name
-from atrl._post.margins import COLUMNS
+from atrl._post.margins import interval_table
 from atrl._post.prediction import margin_of_error
 from atrl._post.settings import as_values, check_covariate, encode_values, levels_of, quantiles
 from atrl._report import effects as report
@@ -82,10 +82,8 @@ def dose_response(
     error = np.linalg.norm(contrasts @ reported.root, axis=1)
     half = margin_of_error(reported, contrasts, alpha)
     index = pd.Index(values, name=variable, tupleize_cols=False)
-    table = pd.DataFrame(
-        np.column_stack([estimate, error, estimate - half, estimate + half]), index, COLUMNS
-    )
-    ratio = reported.ratio_name or reported.family.ratio_name
+    table = interval_table(estimate, error, half, index)
+    ratio = reported.ratio_label
     if ratio is not None:
         table = np.exp(table).assign(std_err=np.exp(estimate) * error)
     curve = Curve(reported.outcome, ratio, reference, given or {}, averaged, levels is None, alpha)

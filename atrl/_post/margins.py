@@ -23,7 +23,6 @@ from atrl._post.settings import (
     encode_values,
     levels_of,
     quantiles,
-    regression_codes,
 )
 from atrl._prepare.choices import needs_rows
 from atrl._report import effects as report
@@ -70,7 +69,7 @@ def _groups(fit: FittedModel, by: Name | None) -> tuple[list[object], Array]:
     if by is None:
         return [], np.ones((1, encoded.in_target.stop))
     formulas = encoded.formulas
-    terms = [term for side in formulas.sides.values() for term in side.terms]
+    terms = formulas.nuisance_terms
     shared = [
         v for v in formulas.variables([*formulas.terms, *terms]) if v not in formulas.unmeasured
     ]
@@ -99,11 +98,15 @@ def _averaged(fit: FittedModel, reported: ReportedFit) -> str:
     return f"{reported.outcome} per unit of exposure" if is_rate else reported.outcome
 
 
-def _table(estimate: Array, error: Array, critical: Array, index: pd.Index) -> pd.DataFrame:
-    half = critical * error
+def interval_table(estimate: Array, error: Array, half: Array, index: pd.Index) -> pd.DataFrame:
+    """Lay out estimates with their errors, and intervals of the given half-widths."""
     return pd.DataFrame(
         np.column_stack([estimate, error, estimate - half, estimate + half]), index, COLUMNS
     )
+
+
+def _table(estimate: Array, error: Array, critical: Array, index: pd.Index) -> pd.DataFrame:
+    return interval_table(estimate, error, critical * error, index)
 
 
 def _errors(gradient: Array, covariance: Array) -> Array:
@@ -256,7 +259,7 @@ def marginal_effects(analysis: FittedAnalysis, reported: ReportedFit) -> "Margin
     curves = [
         f.variables[0]
         for f in formulas.factors.values()
-        if f.width > 1 and f.code in regression_codes(formulas)
+        if f.width > 1 and f.code in formulas.regression_codes
     ]
     if tied := list(dict.fromkeys([*(name for name, count in uses.items() if count > 1), *curves])):
         warn(

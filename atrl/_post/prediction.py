@@ -11,7 +11,6 @@ from atrl._fitting.reported import ReportedFit
 from atrl._formula.designs import Column
 from atrl._frames.frames import Frame
 from atrl._post.hypotheses import critical_value, degrees
-from atrl._post.settings import regression_codes
 from atrl._prepare.model import PreparedModel
 
 
@@ -130,7 +129,7 @@ def predict(prepared: PreparedModel, reported: ReportedFit, frame: Frame) -> Pre
     for name, why in needed.items():
         if name not in frame:
             raise frame.absent(name, *why)
-    new = prepared.encoded.encoding.read(frame, [*regression_codes(formulas), *offsets])
+    new = prepared.encoded.encoding.read(frame, [*formulas.regression_codes, *offsets])
     columns = [*prepared.design.columns, *(Column(code, ((code, 0),)) for code in offsets)]
     matrix = new.matrix(columns) if len(new) else np.zeros((len(columns), 0))
     design, offset = np.split(matrix, [len(reported.names)])

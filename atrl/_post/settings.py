@@ -32,11 +32,6 @@ def check_covariate(formulas: Formulas, name: object) -> None:
         )
 
 
-def regression_codes(formulas: Formulas) -> list[str]:
-    """List the factors of the regression's terms."""
-    return list(dict.fromkeys(code for term in formulas.terms for code in term))
-
-
 def levels_of(fit: FittedModel, name: Name) -> list[object] | None:
     """List a variable's values, if it is categorical or has few."""
     variable = fit.encoded.data[name]
@@ -79,7 +74,7 @@ def encode_values(fit: FittedModel, columns: Mapping[Name, list[object]]) -> Enc
     """Evaluate the regression's factors that some variables determine, at some values of them."""
     formulas = fit.encoded.formulas
     codes = [
-        c for c in regression_codes(formulas) if set(formulas.factors[c].variables) <= set(columns)
+        c for c in formulas.regression_codes if set(formulas.factors[c].variables) <= set(columns)
     ]
     try:
         frame = Frame(pd.DataFrame(columns), "values asked for")

@@ -106,7 +106,7 @@ def table_one(
     formulas = encoded.formulas
     if encoded.moments is not None:
         raise needs_rows("table_one()", "Print the TargetSummary for the target's means")
-    terms = [t for fit in fits for side in fit.encoded.formulas.sides.values() for t in side.terms]
+    terms = [term for fit in fits for term in fit.encoded.formulas.nuisance_terms]
     if variables is None:
         factors = {code: f for fit in fits for code, f in fit.encoded.factors.items()}
         names = [

@@ -172,7 +172,7 @@ class Screen:
         """Measure each shared column that no formula uses, in the order of their names."""
         encoded = self.encoded
         formulas = encoded.formulas
-        terms = [term for side in formulas.sides.values() for term in side.terms]
+        terms = formulas.nuisance_terms
         used = {*formulas.variables(terms), *formulas.required_variables()}
         shared = set(encoded.source.frame.names) & set(encoded.target.frame.names)
         for name in sorted(shared - used, key=str):

@@ -13,7 +13,7 @@ from atrl._core.sampling import Sampling
 from atrl._errors import DataError, OverlapError, counted, listing, warn
 from atrl._formula.encoding import Encoding
 from atrl._formula.formulas import Formulas
-from atrl._frames.counts import RowCounts
+from atrl._frames.counts import MAX_LOSS, RowCounts, describe_loss
 from atrl._frames.frames import Frame, Missing, complete_rows, take
 from atrl._frames.labels import Name, check_spellings, name_levels
 from atrl._frames.survey import (
@@ -26,8 +26,6 @@ from atrl._frames.survey import (
 from atrl._frames.variables import Variable, pool
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.samples import EncodedSample, EncodedSamples, learn
-
-MAX_LOSS = 0.25  # of a sample's rows to gaps, without a warning
 
 
 @dataclass(frozen=True)
@@ -92,14 +90,7 @@ class SampleFrame:
         if lost <= MAX_LOSS:
             return None
         shares = {name: v.missing[eligible].mean() for name, v in self.variables(names).items()}
-        worst = sorted(shares, key=lambda name: -shares[name])[:5]
-        blamed = [f"{name!r} ({shares[name]:.0%})" for name in worst if shares[name] > lost / 10]
-        return (
-            f"{lost:.0%} of the {self.label}'s rows are left out for gaps, mostly in "
-            f"{', '.join(blamed or map(repr, worst))}. The rest may be unlike them. Impute the "
-            "gaps and combine the fits with atrl.pool_imputations, or move a variable that only "
-            "a nuisance model uses to auxiliary=, where a gap costs no row."
-        )
+        return describe_loss(self.label, lost, shares)
 
     @property
     def design_columns(self) -> tuple[str, ...]:
@@ -142,7 +133,7 @@ def _unmatched(
     """Mark a source's rows in a level that the target lacks, and refuse the reverse."""
     rows = np.zeros(at.stop - at.start, dtype=bool)
     reasons = []
-    regression = {code for term in formulas.terms for code in term}
+    regression = set(formulas.regression_codes)
     for code, factor in formulas.factors.items():
         if factor.levels is None or not formulas.is_shared(code):
             continue

@@ -143,7 +143,7 @@ def _form(factor: Factor) -> ImputedQuantity:
 def _quantity(encoded: EncodedSamples, name: Name) -> ImputedQuantity:
     """Model the one form of a variable if it has just one, and otherwise the variable."""
     formulas = encoded.formulas
-    used = [formulas.factors[c] for c in dict.fromkeys(c for t in formulas.terms for c in t)]
+    used = [formulas.factors[c] for c in formulas.regression_codes]
     uses = [factor for factor in used if name in factor.variables]
     first = uses[0]
     others = {v for factor in used if factor is not first for v in factor.variables}

@@ -132,9 +132,8 @@ def _nuisance_designs(encoded: EncodedSamples, roles: Container[str]) -> dict[st
     return designs
 
 
-def check_identified(imputed: ImputedVariables, predictors: int, source: EncodedSample) -> None:
+def check_identified(size: int, source: EncodedSample) -> None:
     """Refuse at once a large imputation model that has more coefficients than the source rows."""
-    size = predictors * (len(imputed.continuous) + sum(s.size - 1 for s in imputed.stages))
     if size > max(source.counts.used, 1500):
         raise DataError(
             f"The imputation model has {size:,} coefficients, more than the {source.label} has "
@@ -188,8 +187,9 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
     designs = _nuisance_designs(encoded, roles)
     if "imputation" in designs:
         responses = len(imputed.continuous) + sum(size - 1 for size in equations.stage_sizes)
-        check_system(responses * len(designs["imputation"].names), "The imputation model")
-        check_identified(imputed, len(designs["imputation"].names), encoded.source)
+        size = responses * len(designs["imputation"].names)
+        check_system(size, "The imputation model")
+        check_identified(size, encoded.source)
     check_source_rank(parts, design, equations.source.rows, all_columns=not equations.imputed)
     prepared = PreparedModel(
         encoded,

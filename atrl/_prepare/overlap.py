@@ -23,7 +23,7 @@ def outside_range(encoded: EncodedSamples) -> tuple[dict[Name, float], float]:
     shares = {}
     anywhere = np.zeros(len(weights), dtype=bool)
     formulas = encoded.formulas
-    terms = [term for side in formulas.sides.values() for term in side.terms]
+    terms = formulas.nuisance_terms
     used = {*formulas.required_variables(), *formulas.variables(terms)} - {*formulas.unmeasured}
     used -= {formulas.hazard, *formulas.variables([formulas.special.times])}  # judged elsewhere
     for name, variable in encoded.data.items():

@@ -44,13 +44,13 @@ class FitTable:
         rows: tuple[int | None, int | None],
     ) -> "FitTable":
         """Describe a fit of the same outcome and family as a reported one."""
-        ratio = reported.ratio_name or reported.family.ratio_name
+        ratio = reported.ratio_label
         return cls(estimates, reported.outcome, (*rows, sum(filter(None, rows))), ratio)
 
 
 def _ratio_name(fit: Fitted) -> str | None:
     if (reported := getattr(fit, "_reported", None)) is not None:
-        return reported.ratio_name or reported.family.ratio_name
+        return reported.ratio_label
     model = fit.model
     kind = type(model.family.link if hasattr(model, "family") else model).__name__
     name = _STATSMODELS_RATIOS.get(kind[:1].upper() + kind[1:])

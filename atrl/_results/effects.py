@@ -20,7 +20,9 @@ from atrl._results.estimates import Estimates
 class Effects(Estimates):
     """What the coefficients mean on the outcome's scale."""
 
-    def _predict(self, what: str, newdata: DataFrame, exog: DataFrame) -> Prediction:
+    def _predict(
+        self, what: str, newdata: DataFrame, exog: DataFrame
+    ) -> tuple[Prediction, pd.Index]:
         prepared = self._with_rows(what).first.prepared
         if (newdata is None) == (exog is None):
             raise AtrlError(
@@ -28,9 +30,8 @@ class Effects(Estimates):
                 "lack the borrowed covariate, so give values of it, or use margins() for averages."
             )
         names = self._reported.names if self._model._from_matrices else None
-        return predict(
-            prepared, self._reported, as_frame(exog if newdata is None else newdata, names)
-        )
+        frame = as_frame(exog if newdata is None else newdata, names)
+        return predict(prepared, self._reported, frame), frame.index()
 
     def predict(self, newdata: DataFrame = None, *, exog: DataFrame = None) -> pd.Series:
         """Predict the mean outcome from the target's regression.
@@ -57,7 +58,8 @@ class Effects(Estimates):
         1    138.3
         dtype: float64
         """
-        return self._predict("predict", newdata, exog).summary_frame()["mean"].rename(None)
+        prediction, index = self._predict("predict", newdata, exog)
+        return pd.Series(prediction.predicted_mean, index)
 
     def get_prediction(self, newdata: DataFrame = None, *, exog: DataFrame = None) -> Prediction:
         """Predict the mean outcome, with standard errors and intervals.
@@ -79,7 +81,7 @@ class Effects(Estimates):
         0  130.1      0.8          128.6          131.7
         1  138.3      1.4          135.6          141.0
         """
-        return self._predict("get_prediction", newdata, exog)
+        return self._predict("get_prediction", newdata, exog)[0]
 
     def margins(
         self,
