@@ -11,7 +11,7 @@ import patsy
 
 from atrl._core import storage
 from atrl._errors import AtrlError, DataError, check_choice, check_count
-from atrl._formula.auxiliary import read_auxiliary
+from atrl._formula.auxiliary_terms import read_auxiliary
 from atrl._formula.formulas import Formulas
 from atrl._formula.parsing import caller_namespace
 from atrl._formula.unmeasured import check_unmeasured, named_unmeasured

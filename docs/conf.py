@@ -58,7 +58,7 @@ RETURNED = {
     "Prediction": "_post.prediction",
     "Sensitivity": "_checks.sensitivity",
     "SeveralDiagnostics": "_checks.several",
-    "Sources": "_checks.sources",
+    "Sources": "_checks.by_source",
     "Summary": "_report.tables",
     "TableOne": "_post.table_one",
     "Validation": "_checks.validation",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from atrl._checks.auxiliary import for_split
+from atrl._checks.auxiliary_tables import for_split
 from atrl._checks.departure import GroupFit, comparable, delta_map
 from atrl._core.arrays import Array
 from atrl._core.influence import Influence

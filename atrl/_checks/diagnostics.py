@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from atrl._checks import auxiliary
+from atrl._checks import auxiliary_tables
 from atrl._checks.columns import CheckColumns
 from atrl._checks.proportional import proportional_hazards
 from atrl._checks.specification import specification_tests
@@ -234,13 +234,13 @@ class Diagnostics(Reportable):
         """The shared columns that the model does not use, the most promising first."""
         if self._fit.encoded.moments is not None:
             raise needs_rows("candidates", "Rank the columns where both frames are")
-        return auxiliary.candidates(self._fit.prepared)
+        return auxiliary_tables.candidates(self._fit.prepared)
 
     @cached_property
     def auxiliary(self) -> pd.DataFrame:
         """How the borrowed coefficients move when each auxiliary term is left out."""
         bse = np.sqrt(self.variance["source"] + self.variance["target"]).to_numpy()
-        return auxiliary.left_out_in_turn(self._fit, bse)
+        return auxiliary_tables.left_out_in_turn(self._fit, bse)
 
     @property
     def outside_range(self) -> pd.Series:

@@ -131,7 +131,9 @@ class _ShiftedFits:
                 )
             coefficients = Coefficients(repeats)
             each = [influence(solved, observed_slope(solved)).covariance() for solved in repeats]
-            root = self.fit.named_root(np.mean(each, axis=0) + coefficients.spread)
+            root = self.fit.named_root(
+                np.mean(each, axis=0) + coefficients.between_split_covariance
+            )
             params = self.fit.prepared.original(coefficients.value)
             self.known[delta] = params, np.linalg.norm(root, axis=1)
         return self.known[delta]

@@ -15,7 +15,7 @@ from atrl._frames.frames import Frame
 from atrl._frames.survey import DesignColumns, SurveyDesign, check_df
 from atrl._nuisance.law import fitted_values
 from atrl._post.hypotheses import critical_value, hotelling_test
-from atrl._prepare.auxiliary import FilledFrame
+from atrl._prepare.auxiliary_columns import FilledFrame
 from atrl._prepare.model import PreparedModel
 from atrl._report import validation as report
 from atrl._report.plots import Axes, Figure

@@ -93,12 +93,12 @@ def influence_of_mean(
         for function in functions:
             term, slopes = row_terms(chunk, function, imputer)
             for place, design, slope in slopes:
-                by_imputer[:, place] += function.spread_against(
+                by_imputer[:, place] += function.design_products(
                     chunk, slope * chunk.weights, design
                 )
             if has_ratio:
-                by_ratio += function.spread_against(chunk, term * chunk.weights, chunk.rows.ratio)
-            values[chunk.role][:, chunk.at] += bread @ function.spread(chunk, term * w)
+                by_ratio += function.design_products(chunk, term * chunk.weights, chunk.rows.ratio)
+            values[chunk.role][:, chunk.at] += bread @ function.expand_to_design(chunk, term * w)
             if (known := function.observed_part(chunk)) is not None:
                 values[chunk.role][:, chunk.at] += bread @ (known * w)
                 if has_ratio:

@@ -37,7 +37,7 @@ def observed_slope(solved: SolvedEquations) -> Array | float:
             term = row_terms(chunk, function, None)[0]
             if (known := function.observed_part(chunk)) is None:
                 known = np.zeros((len(slope), len(rows)))
-            whole = (function.spread(chunk, term) + known) * chunk.weights
+            whole = (function.expand_to_design(chunk, term) + known) * chunk.weights
             chances = {cell.levels: cell.probability for cell in law.cells(rows)}
             for place, design, residual in imputer.log_odds_slopes(rows, chances):
                 slope[:, place] -= (whole * residual) @ design.T
@@ -48,5 +48,5 @@ def observed_slope(solved: SolvedEquations) -> Array | float:
         by_mean = (1 - shift.scale) * moments.first(0)[:, 0, 0] / STEP * chunk.weights
         design = given(rows, rows.codes, imputer.sizes)
         place = imputer.normal.places(shift.index)[0]
-        slope[:, place] += function.spread_against(chunk, by_mean, design)
+        slope[:, place] += function.design_products(chunk, by_mean, design)
     return slope

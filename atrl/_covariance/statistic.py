@@ -94,7 +94,7 @@ class Coefficients:
         return np.mean([solved.params for solved in self.repeats], axis=0)
 
     @property
-    def spread(self) -> Array:
+    def between_split_covariance(self) -> Array:
         """The covariance between repeats, which adds to that of sampling."""
         deviations = np.array([solved.params for solved in self.repeats]) - self.value
         return deviations.T @ deviations / len(deviations)

@@ -24,7 +24,7 @@ def row_coefficients(rows: Rows, coefficients: Array) -> Array:
     return result
 
 
-def spread(rows: Rows, values: Array) -> Array:
+def expand_to_design(rows: Rows, values: Array) -> Array:
     """Turn (1 + m, n) multiples of (1, u) into (P, n) multiples of the design."""
     k = len(rows.shared)
     result = np.empty((k + (len(values) - 1) * len(rows.modifiers), len(rows)))
@@ -33,8 +33,8 @@ def spread(rows: Rows, values: Array) -> Array:
     return result
 
 
-def spread_against(rows: Rows, values: Array, design: Array) -> Array:
-    """Give ``spread(rows, values) @ design.T``."""
+def design_products(rows: Rows, values: Array, design: Array) -> Array:
+    """Give ``expand_to_design(rows, values) @ design.T``."""
     first = gram(design, values[:1], rows.shared)[0].T
     rest = gram(rows.modifiers, values[1:], design)
     return np.concatenate([first, *rest])

@@ -9,7 +9,7 @@ import numpy as np
 from atrl._core.arrays import Array
 from atrl._core.newton import find_root
 from atrl._core.risk_sets import FollowUp
-from atrl._equations.blocks import spread, spread_against
+from atrl._equations.blocks import design_products, expand_to_design
 from atrl._equations.mixture import Component
 from atrl._equations.terms import EstimatingEquations, Nuisances, RowWeights, WeightedChunk
 from atrl._errors import counted
@@ -31,7 +31,7 @@ class NormalMoments(Protocol):
 class RowFunction(ABC):
     """A function f of a full row, for which ``E*[f]`` is to have influence values.
 
-    Its moments are worked out for a few numbers a row, which `spread` carries to all of
+    Its moments are worked out for a few numbers a row, which `expand_to_design` carries to all of
     f's elements. By default those are multiples of (1, u), and f has the design's length.
     """
 
@@ -39,13 +39,13 @@ class RowFunction(ABC):
     def moments(self, chunk: WeightedChunk, law: Component) -> NormalMoments:
         """Give the expectations within one component."""
 
-    def spread(self, chunk: WeightedChunk, values: Array) -> Array:
+    def expand_to_design(self, chunk: WeightedChunk, values: Array) -> Array:
         """Give all of f's elements for each row."""
-        return spread(chunk.rows, values)
+        return expand_to_design(chunk.rows, values)
 
-    def spread_against(self, chunk: WeightedChunk, values: Array, design: Array) -> Array:
-        """Give ``spread(chunk, values) @ design.T``."""
-        return spread_against(chunk.rows, values, design)
+    def design_products(self, chunk: WeightedChunk, values: Array, design: Array) -> Array:
+        """Give ``expand_to_design(chunk, values) @ design.T``."""
+        return design_products(chunk.rows, values, design)
 
     def observed_part(self, chunk: WeightedChunk) -> Array | None:
         """Give a further term for each row, which needs no x and has no correction."""

@@ -21,7 +21,7 @@ import numpy as np
 from atrl._core.arrays import Array
 from atrl._core.risk_sets import FollowUp, Spans, running_totals
 from atrl._core.rows import Rows
-from atrl._equations.blocks import spread
+from atrl._equations.blocks import expand_to_design
 from atrl._equations.family import Family, RowFunction, SolvedEquations
 from atrl._equations.mixture import Component
 from atrl._equations.terms import (
@@ -62,7 +62,9 @@ class _SampleTerm:
 
     def s1(self, b: int, size: int) -> Array:
         """Give replicate b's (P, size) part of S1."""
-        return self.spans.at_risk(spread(self.rows, self.risks[:, b] * self.weights[b]), size)
+        return self.spans.at_risk(
+            expand_to_design(self.rows, self.risks[:, b] * self.weights[b]), size
+        )
 
 
 class RiskSets:
@@ -159,7 +161,7 @@ class _Residual(RowFunction):
         for chunk in (chunk for chunk in sets.chunks if chunk.role == "source"):
             u = sum(sign * law.average(law.mean)[:, 0] for sign, _, law in chunk.components())
             residuals.append(np.vstack([np.zeros(len(chunk.rows)), u * chunk.rows.y]))
-        at_events = spread(source.rows, np.hstack(residuals) * source.weights)
+        at_events = expand_to_design(source.rows, np.hstack(residuals) * source.weights)
         centred = source.s1(0, sets.size) - self.means * sets.s0_parts["source"]
         correction = source.spans.at_exit(at_events, sets.size) - sets.hazard * centred
         by_scale = self.g * correction * sets.limit * 2 / sets.both**2 * (sets.both > 1e-12)
@@ -190,13 +192,13 @@ class _Centring(RowFunction):
     def moments(self, chunk: WeightedChunk, law: Component) -> LinkMoments:
         return LinkMoments(_moments(law, offset_coefficients(chunk.rows, self.coefficients)))
 
-    def spread(self, chunk: WeightedChunk, values: Array) -> Array:
+    def expand_to_design(self, chunk: WeightedChunk, values: Array) -> Array:
         if self._last[0] is not chunk:  # each chunk is spread several times in a row
             self._last = chunk, _spans(chunk.rows).during(self.totals[chunk.role])
         return self._last[1] * values[0]
 
-    def spread_against(self, chunk: WeightedChunk, values: Array, design: Array) -> Array:
-        return self.spread(chunk, values) @ design.T
+    def design_products(self, chunk: WeightedChunk, values: Array, design: Array) -> Array:
+        return self.expand_to_design(chunk, values) @ design.T
 
 
 class Cox(Family):

@@ -11,8 +11,8 @@ from atrl._errors import EstimationError
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.options import FitOptions
 from atrl._fitting.support import fragile
-from atrl._formula.auxiliary import gap_name
-from atrl._prepare.auxiliary import MIN_PEOPLE, gap_terms
+from atrl._formula.auxiliary_terms import gap_name
+from atrl._prepare.auxiliary_columns import MIN_PEOPLE, gap_terms
 from atrl._prepare.follow_up import person_time
 from atrl._prepare.overlap import extrapolation
 from atrl._prepare.same_people import same_people

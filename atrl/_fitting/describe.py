@@ -7,10 +7,10 @@ from atrl._core.arrays import Array
 from atrl._errors import listing
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import assumes_invariance
-from atrl._formula.auxiliary import gap_name
+from atrl._formula.auxiliary_terms import gap_name
 from atrl._formula.parsing import term_name
 from atrl._frames.labels import Name
-from atrl._prepare.auxiliary import auxiliary_terms, gap_terms
+from atrl._prepare.auxiliary_columns import auxiliary_terms, gap_terms
 from atrl._prepare.model import PreparedModel
 from atrl._prepare.samples import EncodedSamples
 

@@ -29,7 +29,7 @@ def _of_eigenvalues(matrix: Array, function: Callable[[Array], Array]) -> Array:
     return (vectors * function(np.maximum(values, 0))) @ vectors.T
 
 
-def _excess(estimates: Array, within: Array, a: Array) -> Array:
+def between_source_covariance(estimates: Array, within: Array, a: Array) -> Array:
     """Estimate Sigma by moments, under given weights, without its negative part."""
     deviations = estimates - a @ estimates
     spread = (deviations.T * a) @ deviations - np.tensordot(a * (1 - a), within, 1)
@@ -47,7 +47,7 @@ def paule_mandel(estimates: Array, within: Array) -> tuple[Array, Array]:
     """Find weights and a Sigma that each give the other, as Paule and Mandel do."""
     between = np.zeros(within.shape[1:])
     for _ in range(MAX_ITERATIONS):
-        update = _excess(estimates, within, _weights(within, between))
+        update = between_source_covariance(estimates, within, _weights(within, between))
         settled = np.abs(update - between).max() <= 1e-12 * (1 + np.abs(update).max())
         between = update if settled else (between + update) / 2
         if settled:
@@ -80,7 +80,7 @@ def weights_and_between(
     if not random:
         return _weights(within[:, first, first], 0 * within[0, first, first]), 0 * scale
     a, own = paule_mandel(b[:, first], within[:, first, first])
-    whole = _excess(b, within, a)
+    whole = between_source_covariance(b, within, a)
     root = _of_eigenvalues(whole, np.sqrt)
     undo = np.linalg.pinv(_of_eigenvalues(whole[first, first], np.sqrt), 1e-6)
     root[first] = _of_eigenvalues(own, np.sqrt) @ undo @ root[first]

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from atrl._errors import AtrlError, DataError, listing
 from atrl._fitting.analysis import Analysis, OneSource
-from atrl._fitting.sources import SeveralSources
+from atrl._fitting.several_sources import SeveralSources
 from atrl._fitting.two_phase import WithSubsample
 from atrl._formula.unmeasured import named_unmeasured
 from atrl._frames.containers import DataFrame

@@ -11,7 +11,7 @@ from atrl._core.arrays import Array, effective_size
 from atrl._core.progress import working
 from atrl._covariance.statistic import Covariance
 from atrl._errors import AtrlError, EstimationError
-from atrl._fitting.auxiliaries import with_automatic_auxiliaries
+from atrl._fitting.auxiliary_selection import with_automatic_auxiliaries
 from atrl._fitting.cautions import advice, cautions
 from atrl._fitting.describe import (
     auxiliary_names,
@@ -75,7 +75,7 @@ def report(fit: FittedModel, covariance: Covariance, options: FitOptions) -> Tra
     encoded = fit.encoded
     family = prepared.choices.family
     names = prepared.design.names
-    spread = fit.coefficients.spread
+    spread = fit.coefficients.between_split_covariance
     root = fit.named_root(covariance.matrix + spread)
     replicates = None
     if covariance.replicates is not None:

@@ -14,7 +14,7 @@ import pandas as pd
 
 from atrl._core.arrays import Array, chunks, effective_size, gram
 from atrl._core.rows import Rows
-from atrl._equations.blocks import spread
+from atrl._equations.blocks import expand_to_design
 from atrl._errors import listing
 from atrl._fitting.estimate import FittedModel
 from atrl._formula.designs import Column
@@ -56,7 +56,11 @@ class Support:
 
 
 def _design(rows: Rows, in_source: bool) -> Array:
-    return spread(rows, np.vstack([np.ones(len(rows)), rows.u])) if in_source else rows.shared
+    return (
+        expand_to_design(rows, np.vstack([np.ones(len(rows)), rows.u]))
+        if in_source
+        else rows.shared
+    )
 
 
 def _rarer_outcome(y: Array) -> Array | None:

@@ -15,7 +15,7 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._errors import DataError
-from atrl._formula.auxiliary import gap_name
+from atrl._formula.auxiliary_terms import gap_name
 from atrl._formula.designs import Atom, Column, fill
 from atrl._formula.factors import Data, Factor
 from atrl._formula.parsing import Term, term_name

@@ -11,7 +11,7 @@ import numpy as np
 from atrl._core.arrays import Array
 from atrl._core.progress import working
 from atrl._errors import held_warnings, require, warn
-from atrl._formula.auxiliary import gap_name
+from atrl._formula.auxiliary_terms import gap_name
 from atrl._formula.factors import Factor
 from atrl._formula.formulas import Formulas
 from atrl._formula.parsing import Term, distinct

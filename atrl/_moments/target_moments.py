@@ -18,7 +18,7 @@ from atrl._core.arrays import Array, pair_products, pairs
 from atrl._core.sampling import MomentSampling
 from atrl._core.storage import Fields
 from atrl._errors import DataError
-from atrl._formula.auxiliary import gap_name
+from atrl._formula.auxiliary_terms import gap_name
 from atrl._formula.designs import Column, atom_values
 from atrl._formula.factors import Data, Factor
 from atrl._formula.formulas import Formulas

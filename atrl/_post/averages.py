@@ -138,13 +138,13 @@ class GroupPrediction(RowFunction):
             self.link_moments(chunk, law), self.centres @ self.groups[:, chunk.rows.position]
         )
 
-    def spread(self, chunk: WeightedChunk, values: Array) -> Array:
+    def expand_to_design(self, chunk: WeightedChunk, values: Array) -> Array:
         """Put each row's value in its own group."""
         return self.groups[:, chunk.rows.position] * values[0]
 
-    def spread_against(self, chunk: WeightedChunk, values: Array, design: Array) -> Array:
-        """Give ``spread(chunk, values) @ design.T``."""
-        return self.spread(chunk, values) @ design.T
+    def design_products(self, chunk: WeightedChunk, values: Array, design: Array) -> Array:
+        """Give ``expand_to_design(chunk, values) @ design.T``."""
+        return self.expand_to_design(chunk, values) @ design.T
 
     def averages(
         self, equations: EstimatingEquations, nuisances: Nuisances, weights: RowWeights

@@ -16,7 +16,7 @@ from atrl._formula.factors import Factor
 from atrl._frames.labels import Name
 from atrl._frames.variables import Variable
 from atrl._nuisance.multinomial import indicators
-from atrl._prepare.auxiliary import MIN_PEOPLE, read_filled
+from atrl._prepare.auxiliary_columns import MIN_PEOPLE, read_filled
 from atrl._prepare.model import PreparedModel
 from atrl._prepare.samples import EncodedSamples
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from atrl._errors import DataError, OverlapError, listing
 from atrl._families.cox import Cox
-from atrl._formula.auxiliary import read_auxiliary, with_auxiliary
+from atrl._formula.auxiliary_terms import read_auxiliary, with_auxiliary
 from atrl._formula.factors import Factor
 from atrl._formula.formulas import Formulas
 from atrl._formula.parsing import Namespace, Term
@@ -18,7 +18,7 @@ from atrl._frames.frames import Missing
 from atrl._frames.labels import Name
 from atrl._moments.agreement import check_portable
 from atrl._moments.target_moments import TargetMoments
-from atrl._prepare.auxiliary import gap_terms, join, prune, remember_fillings
+from atrl._prepare.auxiliary_columns import gap_terms, join, prune, remember_fillings
 from atrl._prepare.choices import ModelChoices, needs_rows
 from atrl._prepare.encode import SampleFrame, encode
 from atrl._prepare.follow_up import align_follow_up

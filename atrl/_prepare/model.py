@@ -14,7 +14,7 @@ from atrl._errors import DataError, counted
 from atrl._formula.designs import Column, Design
 from atrl._formula.formulas import Formulas, NuisanceFormula
 from atrl._frames.labels import Name
-from atrl._prepare.auxiliary import drop_separating
+from atrl._prepare.auxiliary_columns import drop_separating
 from atrl._prepare.choices import ModelChoices
 from atrl._prepare.follow_up import follow_up, offsets
 from atrl._prepare.imputed import ImputedVariables

@@ -6,10 +6,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from atrl._checks.backtest import Backtest, backtest
+from atrl._checks.by_source import Sources, by_source
 from atrl._checks.diagnostics import Diagnostics, diagnose
 from atrl._checks.sensitivity import Sensitivity, sensitivity
 from atrl._checks.several import SeveralDiagnostics
-from atrl._checks.sources import Sources, by_source
 from atrl._checks.validation import Validation, validate
 from atrl._formula.parsing import caller_namespace
 from atrl._frames.containers import DataFrame

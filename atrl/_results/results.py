@@ -4,7 +4,7 @@ from collections.abc import Iterable, Mapping
 
 from atrl._core import storage
 from atrl._errors import AtrlError
-from atrl._fitting import imputations, sources
+from atrl._fitting import imputations, several_sources
 from atrl._fitting.options import HeterogeneityOption
 from atrl._fitting.plan import source_names
 from atrl._fitting.reported import FORMAT, ReportedFit
@@ -217,4 +217,4 @@ def pool_sources(
     reports = dict(
         zip(source_names(results), _reports(results.values(), "pool_sources"), strict=True)
     )
-    return Results(sources.pool(reports, heterogeneity), None, None)
+    return Results(several_sources.pool(reports, heterogeneity), None, None)

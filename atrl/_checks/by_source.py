@@ -7,14 +7,14 @@ import pandas as pd
 
 from atrl._core.progress import working
 from atrl._errors import AtrlError, DataError, NotApplicableError, concerning
-from atrl._fitting import sources
+from atrl._fitting import several_sources
 from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.heterogeneity import Heterogeneity
 from atrl._fitting.reported import ReportedFit
 from atrl._fitting.run import run
 from atrl._post.baselines import own_regression
 from atrl._post.hypotheses import critical_value, degrees
-from atrl._report import sources as report
+from atrl._report import source_tables as report
 from atrl._report.plots import Axes, Figure, choose_terms
 from atrl._report.summary import ratio_name
 from atrl._report.tables import Exportable, Summary
@@ -30,7 +30,7 @@ def _left_out(analysis: FittedAnalysis, name: str, alpha: float) -> pd.DataFrame
     for other, source in samples.items():
         with concerning(f"From source {other!r} to {name!r}"):
             fits[other] = run(transfers.prepare(source, target), analysis.options).reported
-    pooled = sources.pool(fits, analysis.options.heterogeneity)
+    pooled = several_sources.pool(fits, analysis.options.heterogeneity)
     with concerning(f"The regression of source {name!r} by itself fails"):
         own = own_regression(analysis, transfers.prepare(target, target))  # with all its follow-up
     half = critical_value(alpha, degrees(pooled)) * pooled.bse

@@ -11,7 +11,7 @@ from atrl._errors import AtrlError, held_warnings
 from atrl._formula.factors import Factor
 from atrl._frames.labels import Name
 from atrl._nuisance.selection import Charges, Response, select
-from atrl._prepare.auxiliary import auxiliary_terms, drop_separating, join, prune
+from atrl._prepare.auxiliary_columns import auxiliary_terms, drop_separating, join, prune
 from atrl._prepare.candidates import Candidate, Screen, responses
 from atrl._prepare.model import PreparedModel
 

@@ -6,10 +6,10 @@ import pandas as pd
 from atrl._core.arrays import Array
 from atrl._errors import AtrlError
 from atrl._fitting.estimate import FittedModel, estimate
-from atrl._formula.auxiliary import without_auxiliary
+from atrl._formula.auxiliary_terms import without_auxiliary
 from atrl._formula.designs import lay_out
 from atrl._formula.parsing import Term, term_name
-from atrl._prepare.auxiliary import auxiliary_terms, prune
+from atrl._prepare.auxiliary_columns import auxiliary_terms, prune
 from atrl._prepare.candidates import MAX_OUTSIDE, Screen, share_outside, standardised_difference
 from atrl._prepare.model import PreparedModel
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._errors import DataError, OverlapError
-from atrl._formula.auxiliary import JOINED, gap_name, with_auxiliary
+from atrl._formula.auxiliary_terms import JOINED, gap_name, with_auxiliary
 from atrl._formula.encoding import Encoding
 from atrl._formula.factors import Factor
 from atrl._formula.parsing import Term
