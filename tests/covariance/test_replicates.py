@@ -4,6 +4,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.formula.api as smf
 
 import atrl
 from tests.samples import BINOMIAL, SURVEY, assert_complete, assert_same, from_r, reloaded, samples
@@ -213,3 +214,21 @@ def test_unequal_groups_of_the_jackknife_add_no_variance_between_strata():
     np.testing.assert_allclose(
         mean_only(data, own, "jackknife").bse, mean_only(data, own).bse, rtol=0.1
     )
+
+
+def test_the_jackknife_scales_up_for_a_replicate_that_fails():
+    """Only one of ten PSUs has the rare level, so the other nine replicates stand for all."""
+    source, target = samples()
+    source["unit"] = source.index % 10
+    source["rare"] = 1.0 * (source.index % 20 == 0)
+    target["rare"] = 1.0 * (target.index % 20 == 0)
+    formula = "y ~ x + rare"
+    design = atrl.SurveyDesign(psu="unit")
+    model = atrl.IW.from_formula(formula, source, target, density_ratio="1", source_design=design)
+    with pytest.warns(atrl.AtrlWarning, match="1 of the source's 10 replicates"):
+        ours = model.fit("jackknife")
+    refits = np.array(
+        [smf.ols(formula, source[source.unit != k]).fit().params for k in range(1, 10)]
+    )
+    mean_square = ((refits - smf.ols(formula, source).fit().params.to_numpy()) ** 2).mean(axis=0)
+    np.testing.assert_allclose(ours.bse**2, 9 * mean_square, rtol=1e-6)

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from delicatessen import MEstimator
+from scipy import stats
 from scipy.special import expit
 
 import atrl
@@ -93,6 +94,29 @@ def test_equals_a_literal_stacked_system(estimator, known):
         fit(model=estimator, spec=atrl.Subsample("x", "p" if known else None)),
         fit(SOURCE, model=estimator, spec=atrl.Subsample("x", "p" if known else None, "none")),
     )
+
+
+def test_with_three_borrowed_coefficients_the_test_is_hausmans():
+    source, target, _ = two_phase(names=("x", "c"))
+    own, adaptive, full = (
+        fit(source, target, formula="y ~ x + c + z", spec=atrl.Subsample(["x", "c"], borrow=b))
+        for b in ("none", "adaptive", "full")
+    )
+    at = ["x", "c[T.mid]", "c[T.top]"]
+    moved = full.params - own.params
+    q = moved[at] @ np.linalg.solve((own.cov_params() - full.cov_params()).loc[at, at], moved[at])
+    np.testing.assert_allclose(adaptive.agreement, [q, 3, stats.chi2.sf(q, 3), 3 / (3 + q)])
+    np.testing.assert_allclose(adaptive.params, own.params + moved * 3 / (3 + q))
+
+
+def test_full_borrowing_has_the_degrees_of_freedom_of_the_smaller_design():
+    eight_psus = atrl.SurveyDesign(psu="stratum")
+    ours = fit(SOURCE, spec=atrl.Subsample("x", borrow="full"), source_design=eight_psus)
+    for half, error in [
+        (ours.conf_int()[1] - ours.params, ours.bse),
+        ((means := ours.margins("x", [0, 1]).means).ci_upper - means.estimate, means.std_err),
+    ]:
+        np.testing.assert_allclose(half / error, stats.t.ppf(0.975, 7))
 
 
 def test_wilms_against_rs_twophase():
