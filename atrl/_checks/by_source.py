@@ -11,7 +11,6 @@ from atrl._fitting import several_sources
 from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.heterogeneity import Heterogeneity
 from atrl._fitting.reported import ReportedFit
-from atrl._fitting.run import run
 from atrl._post.baselines import own_regression
 from atrl._post.hypotheses import critical_value, degrees
 from atrl._report import source_tables as report
@@ -26,11 +25,9 @@ def _left_out(analysis: FittedAnalysis, name: str, alpha: float) -> pd.DataFrame
     assert transfers is not None
     samples = dict(zip(analysis.fits, transfers.encoded.sources, strict=True))
     target = samples.pop(name)
-    fits = {}
-    for other, source in samples.items():
-        with concerning(f"From source {other!r} to {name!r}"):
-            fits[other] = run(transfers.prepare(source, target), analysis.options).reported
-    pooled = several_sources.pool(fits, analysis.options.heterogeneity)
+    with concerning(f"With source {name!r} as the target"):
+        models = {other: transfers.prepare(source, target) for other, source in samples.items()}
+        pooled = several_sources.fit_and_pool(models, analysis.options)[0]
     with concerning(f"The regression of source {name!r} by itself fails"):
         own = own_regression(analysis, transfers.prepare(target, target))  # with all its follow-up
     half = critical_value(alpha, degrees(pooled)) * pooled.bse
@@ -127,10 +124,10 @@ class Sources(Exportable):
             benchmark, and whether it ``agrees`` with it once that error is allowed for.
         """
         analysis = self._analysis
-        if analysis is None:
+        if analysis is None or analysis.transfers is None:
             raise DataError(
-                "leave_one_out() needs the sources' rows, which saved results do not hold. Fit "
-                "with a dict of frames."
+                "leave_one_out() needs the sources' rows under one encoding, which results pooled "
+                "from other results do not hold. Fit with a dict of frames."
             )
         needed = 4 if analysis.options.heterogeneity == "random" else 2
         if len(analysis.fits) < needed:

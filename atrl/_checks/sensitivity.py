@@ -12,19 +12,18 @@ from numpy.typing import ArrayLike
 
 from atrl._core.arrays import Array
 from atrl._core.progress import run_tasks
-from atrl._covariance.influence import influence
-from atrl._covariance.shifted import observed_slope
-from atrl._covariance.statistic import Coefficients
 from atrl._equations.family import SolvedEquations, solve
 from atrl._equations.shift import Shift, moved_x, shifted
 from atrl._errors import AtrlError, DataError, EstimationError, check_between, listing, warn
+from atrl._fitting.analysis import FittedAnalysis
+from atrl._fitting.combining import Estimate
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit
 from atrl._formula.designs import INTERCEPT
 from atrl._formula.parsing import Namespace, parse
 from atrl._frames.variables import Variable
 from atrl._moments.agreement import check_portable
-from atrl._post.hypotheses import critical_value, degrees
+from atrl._post.hypotheses import critical_value
 from atrl._prepare.model import PreparedModel
 from atrl._report import sensitivity as report
 from atrl._report.plots import MAX_PANELS, Axes, Figure, choose_terms
@@ -42,7 +41,7 @@ def _as_term(along: str) -> str:
 
 
 def _along(prepared: PreparedModel, along: str | None, caller: Namespace) -> tuple[str, Array]:
-    """Give the name of h, and its values on both samples."""
+    """The name of h, and its values on both samples."""
     encoded = prepared.encoded
     known = prepared.known_columns()
     columns = known[:1] if along is None else [c for c in known if c.name == along][:1]
@@ -64,7 +63,7 @@ def _along(prepared: PreparedModel, along: str | None, caller: Namespace) -> tup
 def _unit_shift(
     prepared: PreparedModel, variable: str | None, variance_ratio: float, h: Array
 ) -> tuple[str, Shift]:
-    """Give the name of what is shifted, and the shift for a delta of one."""
+    """The name of what is shifted, and the shift for a delta of one."""
     imputed = prepared.imputed
     shifts = []
     for j, quantity in enumerate(imputed.continuous):
@@ -96,7 +95,7 @@ def _unit_shift(
 
 
 def _starts(fit: FittedModel, shift: Shift) -> list[SolvedEquations]:
-    """Give the unshifted solutions with, if IW needs one, an imputation model."""
+    """The unshifted solutions with, if IW needs one, an imputation model."""
     prepared = fit.prepared
     if prepared.equations.imputed or not shift.needs_law:
         return fit.repeats
@@ -107,45 +106,58 @@ def _starts(fit: FittedModel, shift: Shift) -> list[SolvedEquations]:
 
 
 @dataclass(frozen=True)
-class _ShiftedFits:
-    """Refits at any delta, each made once."""
+class _ShiftedFit:
+    """One transfer, ready to be solved again at any delta."""
 
     fit: FittedModel
     starts: list[SolvedEquations]
     unit: Shift
     departure: Departure
-    known: dict[float, tuple[Array, Array]] = field(default_factory=dict)
 
-    def __call__(self, delta: float) -> tuple[Array, Array]:
-        """Give the coefficients and their standard errors."""
-        if delta not in self.known:
-            shift = replace(self.unit, delta=self.unit.delta * delta)
-            repeats = [
-                solve(*shifted(s.equations, s.nuisances, shift), s.params) for s in self.starts
-            ]
-            if not all(solved.converged for solved in repeats):
-                raise EstimationError(
-                    f"The regression has no solution at delta = {delta:g}. Use smaller deltas: "
-                    f"they are in units of {self.departure.shifted} per unit of "
-                    f"{self.departure.along}."
-                )
-            coefficients = Coefficients(repeats)
-            each = [influence(solved, observed_slope(solved)).covariance() for solved in repeats]
-            root = self.fit.named_root(
-                np.mean(each, axis=0) + coefficients.between_split_covariance
+    def at(self, delta: float) -> FittedModel:
+        """The shifted fit."""
+        shift = replace(self.unit, delta=self.unit.delta * delta)
+        repeats = [solve(*shifted(s.equations, s.nuisances, shift), s.params) for s in self.starts]
+        if not all(solved.converged for solved in repeats):
+            raise EstimationError(
+                f"The regression has no solution at delta = {delta:g}. Use smaller deltas: they "
+                f"are in units of {self.departure.shifted} per unit of {self.departure.along}."
             )
-            params = self.fit.prepared.original(coefficients.value)
-            self.known[delta] = params, np.linalg.norm(root, axis=1)
+        return replace(self.fit, repeats=repeats)
+
+
+@dataclass(frozen=True)
+class _Refits:
+    """The analysis's coefficients at any delta, each found once."""
+
+    analysis: FittedAnalysis
+    transfers: list[_ShiftedFit]
+    fitted: Estimate
+    known: dict[float, Estimate] = field(default_factory=dict)
+
+    def _combined(self, delta: float) -> Estimate:
+        def shift(fit: FittedModel) -> FittedModel:
+            return next(own for own in self.transfers if own.fit is fit).at(delta)
+
+        if delta not in self.known:
+            self.known[delta] = self.analysis.coefficients_after(shift)
         return self.known[delta]
 
+    def __call__(self, delta: float) -> Estimate:
+        """The estimate, which at zero is the fit's even if another covariance set its weights."""
+        estimate = self._combined(delta)
+        if self.fitted.cov_type == "sandwich":
+            return estimate
+        return replace(estimate, value=estimate.value - self._combined(0).value + self.fitted.value)
 
-def _check_domain(refit: _ShiftedFits, deltas: Array) -> None:
-    """Warn where a shift takes the source's values beyond the range of a term."""
+
+def _domain_doubt(refit: _ShiftedFit, deltas: Array) -> str | None:
+    """A warning, if a shift takes the source's values beyond the range of a term."""
     prepared = refit.fit.prepared
     encoded = prepared.encoded
     unit = refit.unit
     if unit.raised is not None:
-        return
+        return None
     quantity = prepared.imputed.continuous[unit.index]
     name = quantity.variables[0]
     mean, sd = prepared.imputed.scales[:, unit.index]
@@ -166,12 +178,12 @@ def _check_domain(refit: _ShiftedFits, deltas: Array) -> None:
         except DataError:
             defined = False
         if not defined:
-            warn(
+            return (
                 f"From delta = {delta:g} the shift takes some values of {name!r} beyond where "
                 f"{factor.code!r} is defined, and the term is held at its end there. Use smaller "
                 "deltas; or give a spline wider bounds, or model a positive variable's log."
             )
-            return
+    return None
 
 
 def _grid(deltas: ArrayLike) -> Array:
@@ -187,7 +199,7 @@ def _grid(deltas: ArrayLike) -> Array:
 
 
 def sensitivity(
-    fit: FittedModel,
+    analysis: FittedAnalysis,
     reported: ReportedFit,
     deltas: ArrayLike,
     along: str | None,
@@ -198,16 +210,23 @@ def sensitivity(
     """Refit at each delta."""
     check_between("variance_ratio", variance_ratio, 0, np.inf)
     index = pd.Index(_grid(deltas), name="delta")
-    term, h = _along(fit.prepared, along, caller)
-    label, unit = _unit_shift(fit.prepared, variable, variance_ratio, h)
-    refit = _ShiftedFits(fit, _starts(fit, unit), unit, Departure(label, term, variance_ratio))
-    _check_domain(refit, index.to_numpy())
-    params, bse = zip(*run_tasks(refit, [(delta,) for delta in index], "Sensitivity"), strict=True)
+    transfers = []
+    for fit in analysis.borrowing:
+        term, h = _along(fit.prepared, along, caller)
+        label, unit = _unit_shift(fit.prepared, variable, variance_ratio, h)
+        departure = Departure(label, term, variance_ratio)
+        transfers.append(_ShiftedFit(fit, _starts(fit, unit), unit, departure))
+    doubts = (_domain_doubt(own, index.to_numpy()) for own in transfers)
+    if doubt := next(filter(None, doubts), None):
+        warn(doubt)
+    refit = _Refits(analysis, transfers, reported.estimate)
+    estimates = run_tasks(refit, [(delta,) for delta in index], "Sensitivity")
     return Sensitivity(
-        pd.DataFrame(list(params), index, reported.names),
-        pd.DataFrame(list(bse), index, reported.names),
+        pd.DataFrame([estimate.value for estimate in estimates], index, reported.names),
+        pd.DataFrame([estimate.std_err for estimate in estimates], index, reported.names),
         reported,
         refit,
+        departure,
     )
 
 
@@ -243,7 +262,14 @@ class Sensitivity(Reportable):
     params: pd.DataFrame
     bse: pd.DataFrame
     _reported: ReportedFit
-    _refit: _ShiftedFits
+    _refit: _Refits
+    _departure: Departure
+
+    def _interval(self, name: str, delta: float, alpha: float) -> Array:
+        j = self._reported.names.index(choose_terms([name], self._reported.names)[0])
+        estimate = self._refit(delta)
+        half = (critical_value(alpha, estimate.df()) * estimate.std_err)[j]
+        return estimate.value[j] + np.array([-half, half])
 
     def conf_int(self, name: str, alpha: float = 0.05) -> pd.DataFrame:
         """Return one coefficient's interval at each delta.
@@ -260,9 +286,8 @@ class Sensitivity(Reportable):
         DataFrame
             The lower end in column 0 and the upper in column 1.
         """
-        choose_terms([name], self._reported.names)
-        half = critical_value(alpha, degrees(self._reported)) * self.bse[name]
-        return pd.DataFrame({0: self.params[name] - half, 1: self.params[name] + half})
+        deltas = self.params.index
+        return pd.DataFrame([self._interval(name, delta, alpha) for delta in deltas], deltas)
 
     def tipping_point(self, name: str, alpha: float = 0.05) -> float:
         """Find the delta nearest zero at which a coefficient's interval reaches zero.
@@ -282,13 +307,10 @@ class Sensitivity(Reportable):
         """
         from scipy.optimize import brentq
 
-        j = self._reported.names.index(choose_terms([name], self._reported.names)[0])
-        critical = critical_value(alpha, degrees(self._reported))
-        side = np.sign(self._refit(0)[0][j])
+        side = np.sign(self._interval(name, 0, alpha).sum())
 
         def margin(delta: float) -> float:
-            params, bse = self._refit(delta)
-            return side * params[j] - critical * bse[j]
+            return (side * self._interval(name, delta, alpha)).min()
 
         if margin(0) <= 0:
             return 0.0
@@ -303,7 +325,7 @@ class Sensitivity(Reportable):
 
     def summary(self) -> Summary:
         """Return the report."""
-        return report.summary(self._refit.departure, self.params, self.bse)
+        return report.summary(self._departure, self.params, self.bse)
 
     def plot(
         self,
@@ -337,4 +359,4 @@ class Sensitivity(Reportable):
             ]
         intervals = {name: self.conf_int(name, alpha) for name in names}
         tips = {name: self.tipping_point(name, alpha) for name in names}
-        return report.plot(self._refit.departure, self.params, intervals, tips, alpha, ax)
+        return report.plot(self._departure, self.params, intervals, tips, alpha, ax)

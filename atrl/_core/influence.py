@@ -12,7 +12,7 @@ from atrl._core.sampling import Sampling
 
 @dataclass(frozen=True)
 class Influence:
-    """Each row's share in the error of p estimates, by the name of its sample.
+    """The weighted influence values of p estimates, by the name of their sample.
 
     ``a + b``, ``a - b`` and ``matrix @ a`` are the influence values of the same
     combinations of the estimates.
@@ -25,25 +25,24 @@ class Influence:
 
     @classmethod
     def of(cls, sample: Sample, values: Array, overwrite: bool = False) -> "Influence":
-        """Give those of the sample's weighted mean of (p, n) values."""
+        """Those of the sample's weighted mean of (p, n) values."""
         sampling = sample.sampling
         shares = sampling.linearised(values, overwrite)
         return cls({sample.name: shares}, {sample.name: sampling.whole})
 
     @classmethod
     def average(cls, several: Sequence["Influence"]) -> "Influence":
-        """Give those of the average of several estimates."""
+        """Those of the average of several estimates."""
         if len(several) == 1:
             return several[0]
         return sum(several[1:], several[0]) * (1 / len(several))
 
     @classmethod
     def stack(cls, several: Sequence["Influence"]) -> "Influence":
-        """Give those of several estimates side by side."""
-        sizes = [len(next(iter(own.shares.values()))) for own in several]
-        places = np.hsplit(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-        placed = [place @ own for place, own in zip(places, several, strict=True)]
-        return sum(placed[1:], placed[0])
+        """Those of several estimates from the same samples, side by side."""
+        first = several[0]
+        shares = {name: np.vstack([own.shares[name] for own in several]) for name in first.shares}
+        return cls(shares, first.samplings)
 
     def __add__(self, other: "Influence") -> "Influence":
         shares = self.shares | other.shares
@@ -61,16 +60,16 @@ class Influence:
         return Influence({name: matrix @ s for name, s in self.shares.items()}, self.samplings)
 
     def covariance_by_sample(self) -> dict[str, Array]:
-        """Give each sample's part of the covariance."""
+        """Each sample's part of the covariance."""
         return {
             name: self.samplings[name].total_covariance(shares)
             for name, shares in self.shares.items()
         }
 
     def covariance(self) -> Array:
-        """Give the covariance of the estimates."""
+        """The covariance of the estimates."""
         return np.sum(list(self.covariance_by_sample().values()), axis=0)
 
     def standard_errors(self) -> Array:
-        """Give the standard errors of the estimates."""
+        """The standard errors of the estimates."""
         return np.sqrt(np.diag(self.covariance()).clip(0))

@@ -11,6 +11,7 @@ from atrl._core.influence import Influence
 from atrl._core.progress import RandomState
 from atrl._core.sampling import Sampling
 from atrl._covariance.influence import influence
+from atrl._covariance.shifted import observed_slope
 from atrl._equations.family import SolvedEquations
 from atrl._equations.terms import RowWeights
 
@@ -32,10 +33,13 @@ class Statistic(Protocol):
         """How each sample was drawn."""
 
     def influences(self) -> list[Influence]:
-        """Give the influence values, once for each repeat of cross-fitting."""
+        """The influence values, once for each repeat of cross-fitting."""
+
+    def split_deviations(self) -> Array:
+        """The (R, p) differences between each repeat's estimates and their average."""
 
     def replicate(self, weights: Replicates) -> Array:
-        """Give (B, p) estimates with every model fitted again; NaN marks a failure."""
+        """The (B, p) estimates with every model fitted again; NaN marks a failure."""
 
 
 @dataclass(frozen=True)
@@ -66,7 +70,7 @@ class Covariance:
 
 
 def row_weights(solved: SolvedEquations, weights: Replicates) -> RowWeights:
-    """Give the weights of an equation's two samples, in some replicates."""
+    """The weights of an equation's two samples, in some replicates."""
     samples = solved.equations.samples.values()
     return RowWeights(*(sample.sampling.reweighted(weights[sample.name]) for sample in samples))
 
@@ -93,11 +97,9 @@ class Coefficients:
         """The estimates."""
         return np.mean([solved.params for solved in self.repeats], axis=0)
 
-    @property
-    def between_split_covariance(self) -> Array:
-        """The covariance between repeats, which adds to that of sampling."""
-        deviations = np.array([solved.params for solved in self.repeats]) - self.value
-        return deviations.T @ deviations / len(deviations)
+    def split_deviations(self) -> Array:
+        """Each repeat's estimates, less their average."""
+        return np.array([solved.params for solved in self.repeats]) - self.value
 
     @property
     def samplings(self) -> dict[str, Sampling]:
@@ -106,11 +108,11 @@ class Coefficients:
         return {sample.name: sample.sampling.whole for sample in samples}
 
     def influences(self) -> list[Influence]:
-        """Give the influence values, once for each repeat."""
-        return [influence(solved) for solved in self.repeats]
+        """The influence values, once for each repeat."""
+        return [influence(solved, observed_slope(solved)) for solved in self.repeats]
 
     def replicate(self, weights: Replicates) -> Array:
-        """Give (B, p) estimates with every model fitted again."""
+        """The (B, p) estimates with every model fitted again."""
         refits = [
             solved.refit(row_weights(solved, weights), _first_order(solved, weights))
             for solved in self.repeats
@@ -136,12 +138,16 @@ class LinearCombination:
         return {name: s for _, term in self.terms for name, s in term.samplings.items()}
 
     def influences(self) -> list[Influence]:
-        """Give the influence values, once for each repeat."""
+        """The influence values, once for each repeat."""
         each = [[m @ values for values in statistic.influences()] for m, statistic in self.terms]
         return [sum(repeat[1:], repeat[0]) for repeat in zip(*each, strict=True)]
 
+    def split_deviations(self) -> Array:
+        """Each repeat's estimates, less their average."""
+        return np.sum([statistic.split_deviations() @ m.T for m, statistic in self.terms], axis=0)
+
     def replicate(self, weights: Replicates) -> Array:
-        """Give (B, p) estimates with every model fitted again."""
+        """The (B, p) estimates with every model fitted again."""
         each = [statistic.replicate(weights) @ m.T for m, statistic in self.terms]
         return self.constant + np.sum(each, axis=0)
 

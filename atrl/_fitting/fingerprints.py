@@ -1,4 +1,4 @@
-"""Row-free marks of a fit, by which results can be told to belong together."""
+"""Hashes that check that fits can be pooled."""
 
 import hashlib
 
@@ -16,7 +16,7 @@ def _hashed(texts: object) -> str:
 
 
 def _mark(sample: Sample, moments: list[float]) -> float:
-    """Boil a sample's size and moments down to one number, from which none can be read back."""
+    """One number made of a sample's size and moments, from which none can be read back."""
     y = sample.rows.y
     mean = sample.mean(y)
     values = [sample.sampling.size, mean, sample.mean((y - mean) ** 2), *moments]
@@ -24,7 +24,7 @@ def _mark(sample: Sample, moments: list[float]) -> float:
 
 
 def fingerprints(prepared: PreparedModel) -> Fingerprints:
-    """Mark the model that was asked for, its encoding, and both samples."""
+    """The hashes of the model that was asked for, its encoding, and both samples."""
     choices = prepared.choices
     asked = [type(model).__name__ for model in choices.models] + [str(choices.formulas())]
     listed = [] if choices.chooses_auxiliaries else auxiliary_names(prepared.encoded)

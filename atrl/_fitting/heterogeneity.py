@@ -6,10 +6,13 @@ With weights ``a_k`` that sum to one, and Sigma the variation between sources be
     b = sum a_k b_k        cov = sum a_k^2 (S_k + Sigma) + sum a_k T_k + Sigma
 
 Every step commutes with recentring a covariate or changing a reference level.
+
+The coefficients decide the weights. Any other quantity keeps them, and each of its values has its
+own variance between sources, as hundreds of values cannot have a Sigma from a few sources.
 """
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -19,6 +22,7 @@ from scipy import special
 from atrl._core.arrays import Array, square_root, wald_statistic
 from atrl._core.storage import Fields
 from atrl._errors import EstimationError
+from atrl._fitting.combining import Estimate
 from atrl._fitting.pooling import Content, Pooling, TooFewFitsError
 
 MAX_ITERATIONS = 500
@@ -58,7 +62,7 @@ def paule_mandel(estimates: Array, within: Array) -> tuple[Array, Array]:
 def weights_and_between(
     estimates: Array, parts: Array, borrowed: Array, random: bool
 ) -> tuple[Array, Array]:
-    """Give the weights and a root of Sigma, from (K, p) estimates and (K, 2, p, p) roots.
+    """The weights and a root of Sigma, from (K, p) estimates and (K, 2, p, p) roots.
 
     The `borrowed` coefficients set the weights and their own part of Sigma, so that the noise
     of the many others does not inflate it.
@@ -102,19 +106,13 @@ class Heterogeneity(Pooling):
     kind = "sources"
     rule = "which allow for the variation between sources being estimated from few of them"
 
-    @property
-    def params(self) -> Array:
-        """The pooled estimate."""
-        return self.weights @ self.estimates
-
-    @property
-    def root(self) -> Array:
-        """A root of its covariance."""
+    def pooled(self, like: Estimate) -> Estimate:
+        """The weighted average, with the covariance type and degrees of freedom of `like`."""
         a = self.weights[:, None, None]
         between = np.sqrt(1 + self.weights @ self.weights) * self.between
-        return square_root(
-            np.hstack([*(a * self.parts[:, 0]), *(np.sqrt(a) * self.parts[:, 1]), between])
-        )
+        roots = [*(a * self.parts[:, 0]), *(np.sqrt(a) * self.parts[:, 1]), between]
+        value, root = self.weights @ self.estimates, square_root(np.hstack(roots))
+        return Estimate(value, root, like.cov_type, like.use_t, like.df_resid, pooling=self)
 
     @property
     def bse(self) -> Array:
@@ -122,7 +120,7 @@ class Heterogeneity(Pooling):
         return np.sqrt((self.parts**2).sum(axis=(1, 3)))
 
     def _estimated(self, matrix: Array) -> Array:
-        """Give a root of the spread between sources, from which Sigma is estimated."""
+        """A root of the spread between sources, from which Sigma is estimated."""
         own = np.sqrt(self.weights)[:, None, None] * self.parts[:, 0]
         return matrix @ np.hstack([*own, self.between]) * np.sqrt(1 + self.weights @ self.weights)
 
@@ -133,14 +131,15 @@ class Heterogeneity(Pooling):
         return np.minimum(df, df_resid) if use_t else df
 
     def df_of_each(self, matrix: Array, root: Array, df_resid: float, use_t: bool) -> Array:
-        """Give K - 1 where the sources decide a contrast, and many more where the target does."""
-        share = (self._estimated(matrix) ** 2).sum(axis=1) / ((matrix @ root) ** 2).sum(axis=1)
+        """K - 1 where the sources decide a contrast, and many more where the target does."""
+        total = np.maximum(((matrix @ root) ** 2).sum(axis=1), 1e-300)
+        share = (self._estimated(matrix) ** 2).sum(axis=1) / total
         return self._df(share, df_resid, use_t)
 
     def joint(
         self, matrix: Array, effects: Array, root: Array, df_resid: float, use_t: bool
     ) -> tuple[float, float]:
-        """Give Hotelling's F, with the fewest degrees of freedom of any contrast that it spans."""
+        """Hotelling's F, with the fewest degrees of freedom of any contrast that it spans."""
         q = len(matrix)
         statistic = wald_statistic(effects, matrix @ root) / q
         relative = np.linalg.solve(square_root(matrix @ root), self._estimated(matrix))
@@ -154,7 +153,7 @@ class Heterogeneity(Pooling):
         return statistic * spare / df, min(spare, df_resid) if use_t else spare
 
     def tests(self, names: list[str]) -> pd.DataFrame:
-        """Give Cochran's Q for each coefficient. The target's error is common, so it cancels."""
+        """Cochran's Q for each coefficient. The target's error is common, so it cancels."""
         precisions = 1 / (self.parts[:, 0] ** 2).sum(axis=2)
         mean = (precisions * self.estimates).sum(axis=0) / precisions.sum(axis=0)
         q = (precisions * (self.estimates - mean) ** 2).sum(axis=0)
@@ -164,17 +163,17 @@ class Heterogeneity(Pooling):
         return pd.DataFrame({"statistic": q, "df": df, "pvalue": pvalue, "i2": i2}, names)
 
     def columns(self, names: list[str], root: Array, df_resid: float) -> pd.DataFrame:
-        """Give the standard deviation between sources, and the test that it is zero."""
+        """The standard deviation between sources, and the test that it is zero."""
         between = np.linalg.norm(self.between, axis=1)
         return pd.DataFrame({"between SD": between, "P(equal)": self.tests(names)["pvalue"]})
 
     def table(self) -> pd.DataFrame:
-        """Give each source's rows, effective size and weight."""
+        """Each source's rows, effective size and weight."""
         table = pd.DataFrame(self.sizes, self.names, ["rows", "effective size"])
         return table.assign(weight=self.weights)
 
     def content(self) -> Content:
-        """Give what goes into the file."""
+        """What goes into the file."""
         return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}
 
     @classmethod
@@ -193,3 +192,41 @@ class Heterogeneity(Pooling):
             fields.array("between", p, p),
             fields.get("random", bool),
         )
+
+
+@dataclass(frozen=True)
+class RandomEffects:
+    """The two `Combiner` rules of several sources."""
+
+    sizes: Array
+    borrowed: Array  # which coefficients are
+    random: bool
+    df_resid: float
+
+    def _pooled(self, parts: Mapping[str, Estimate], weights: Array, between: Array) -> Estimate:
+        each = list(parts.values())
+        record = Heterogeneity(
+            list(parts), self.sizes, *_stacked(parts), weights, between, self.random
+        )
+        use_t = any(part.use_t for part in each)
+        return record.pooled(replace(each[0], use_t=use_t, df_resid=self.df_resid))
+
+    def of_coefficients(self, parts: Mapping[str, Estimate]) -> Estimate:
+        """Estimate the weights and Sigma together."""
+        found = weights_and_between(*_stacked(parts), self.borrowed, self.random)
+        return self._pooled(parts, *found)
+
+    def with_weights(self, a: Array, parts: Mapping[str, Estimate]) -> Estimate:
+        """Estimate each value's variance between sources by moments, under given weights."""
+        values, roots = _stacked(parts)
+        deviations = (values - a @ values).T * np.sqrt(a)
+        observed = (deviations**2).sum(axis=1)
+        expected = (a * (1 - a)) @ (roots[:, 0] ** 2).sum(axis=2)
+        tau2 = np.maximum(observed - expected, 0) / (a @ (1 - a)) if self.random else 0 * observed
+        scale = np.sqrt(tau2 / np.maximum(observed, 1e-300))
+        return self._pooled(parts, a, scale[:, None] * deviations)
+
+
+def _stacked(parts: Mapping[str, Estimate]) -> tuple[Array, Array]:
+    each = parts.values()
+    return np.array([part.value for part in each]), np.array([part.parts for part in each])

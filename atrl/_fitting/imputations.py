@@ -1,15 +1,20 @@
 """Combine fits to multiply imputed samples."""
 
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from atrl._core.arrays import square_root
 from atrl._errors import AtrlError, DataError, warn
+from atrl._fitting.analysis import FittedAnalysis, PooledAnalysis
+from atrl._fitting.combining import Estimate
+from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit, check_same_model, common_lines
-from atrl._fitting.rubin import Rubin
+from atrl._fitting.rubin import rubins_rules
+
+LARGE_SAMPLE = 1e9  # degrees of freedom, at which t is the normal
 
 
 def _averaged(tables: Sequence[pd.DataFrame | None]) -> pd.DataFrame | None:
@@ -25,8 +30,9 @@ def _check(fits: Sequence[ReportedFit]) -> None:
         raise AtrlError("pool_imputations takes a list of two or more fitted results.")
     if any(fit.pooling is not None for fit in fits):
         raise DataError(
-            "These results are already pooled, over imputations or sources. Pass fits of one "
-            "source to each imputed pair of samples."
+            "These results are already pooled, over imputations or sources. Rubin's rules take "
+            "each fit's variance as well known, and one that is estimated from a few sources or "
+            "imputations is not. Pass fits of one source to each imputed pair of samples."
         )
     check_same_model({f"fit {i}": fit for i, fit in enumerate(fits, 1)})
     first = fits[0]
@@ -44,17 +50,39 @@ def _check(fits: Sequence[ReportedFit]) -> None:
             )
 
 
-def pool(fits: Sequence[ReportedFit]) -> ReportedFit:
-    """Apply Rubin's rules."""
+@dataclass(frozen=True)
+class Imputations(PooledAnalysis):
+    """The same analysis of each completed data set."""
+
+    def each(self, what: str) -> dict[str, FittedModel]:
+        """Refuse to describe one of them as if it were the pooled result."""
+        raise DataError(
+            f"{what} describes one completed data set, and takes its imputed values as observed. "
+            "Call it on each imputation's own results."
+        )
+
+
+def _rules(large_sample: bool, parts: Mapping[str, Estimate]) -> Estimate:
+    pooled = rubins_rules(parts)
+    return replace(pooled, df_resid=LARGE_SAMPLE) if large_sample else pooled
+
+
+def pool(
+    fits: Sequence[ReportedFit], analyses: Sequence[FittedAnalysis] | None
+) -> tuple[ReportedFit, FittedAnalysis | None]:
+    """Apply Rubin's rules, and keep the analyses for other quantities if all have their rows."""
     _check(fits)
     first = fits[0]
-    m = len(fits)
-    estimates = np.array([fit.params for fit in fits])
-    params = estimates.mean(axis=0)
-    between = (estimates - params).T / np.sqrt(m - 1)
-    within = square_root(np.hstack([fit.root for fit in fits]) / np.sqrt(m))
+    names = [str(i) for i in range(1, len(fits) + 1)]
+    # Where t is the default, only use_t=False can have turned it off.
+    rules = partial(_rules, not first.use_t and bool(first.designs or first.df_set_by_user))
+    analysis = None
+    if analyses is not None:
+        parts = dict(zip(names, analyses, strict=True))
+        each = {name: part.first for name, part in parts.items()}
+        analysis = Imputations(each, analyses[0].options, parts, "Imputation", rules, rules)
     doubts = []
-    if len(np.unique(estimates, axis=0)) == 1:
+    if len(np.unique([fit.params for fit in fits], axis=0)) == 1:
         doubts.append(
             "Every fit has the same estimates, so the imputations add no uncertainty. Draw each "
             "with its own seed, from a model that adds noise."
@@ -68,21 +96,17 @@ def pool(fits: Sequence[ReportedFit]) -> ReportedFit:
         warn(doubt)
     # A caution's figures differ between imputations, so its words tell which it is.
     cautions = {"".join(filter(str.isalpha, c)): c for fit in fits[::-1] for c in fit.cautions}
-    return replace(
+    reported = replace(
         first,
-        params=params,
-        root=square_root(np.hstack([within, between * np.sqrt(1 + 1 / m)])),
-        df_resid=min(fit.df_resid for fit in fits),
-        replicates=None,
+        estimate=rules({name: fit.estimate for name, fit in zip(names, fits, strict=True)}),
         ess=float(np.mean([fit.ess for fit in fits])),
         models=common_lines([fit.models for fit in fits])
-        | {"Imputations": f"{m}, pooled by Rubin's rules"},
+        | {"Imputations": f"{len(fits)}, pooled by Rubin's rules"},
         ratio_params=_averaged([fit.ratio_params for fit in fits]),
         imputation_params=_averaged([fit.imputation_params for fit in fits]),
         cautions=[*cautions.values(), *doubts],
         auxiliary=list(dict.fromkeys(term for fit in fits for term in fit.auxiliary)),
-        parts=None,
         components=None,
         agreement=None,
-        pooling=Rubin(within, np.ascontiguousarray(between)),
     )
+    return reported, analysis

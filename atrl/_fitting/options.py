@@ -34,6 +34,7 @@ class FitOptions:
     n_folds: int = 5
     n_repeats: int = 1
     heterogeneity: HeterogeneityOption = "random"
+    can_refit: bool = True  # whether the sandwich may use a survey's replicate weights
 
     def check(self, prepared: PreparedModel) -> None:
         """Refuse options that are bad or do not suit the model, and warn of idle ones."""
@@ -82,12 +83,16 @@ class FitOptions:
         return CrossFitting(self.n_folds, streams, self.n_jobs, self.progress)
 
     def kept(self) -> "FitOptions":
-        """Give options for later work, with a seed of its own that repeats."""
+        """The options for post-estimation, with a seed that gives the same replicates each time."""
         seed = int(copy.deepcopy(generator(self.rng)).integers(2**63))
         return replace(self, rng=seed, progress=self.progress and None)
 
+    def for_checks(self) -> "FitOptions":
+        """The options for the many refits of a check, which take the plain sandwich."""
+        return replace(self, cov_type="sandwich", can_refit=False)
+
     def covariance(self, statistic: Statistic, prepared: PreparedModel) -> Covariance:
         """Estimate the covariance of a statistic that is made from a model's fit."""
-        can_refit = not prepared.choices.cross_fitted
+        can_refit = self.can_refit and not prepared.choices.cross_fitted
         resampling = Resampling(self.n_boot, self.rng, self.n_jobs, self.progress, can_refit)
         return ESTIMATORS[self.cov_type](statistic, resampling)

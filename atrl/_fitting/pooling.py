@@ -1,4 +1,4 @@
-"""What results that were pooled from several fits must say of their degrees of freedom."""
+"""The variation between pooled fits, and the degrees of freedom that it leaves."""
 
 from abc import ABC, abstractmethod
 from typing import ClassVar, Self
@@ -24,25 +24,25 @@ class Pooling(ABC):
 
     @abstractmethod
     def df_of_each(self, matrix: Array, root: Array, df_resid: float, use_t: bool) -> Array:
-        """Give the degrees of freedom of each row's contrast. `root` is the covariance's."""
+        """The degrees of freedom of each row's contrast. `root` is the covariance's."""
 
     @abstractmethod
     def joint(
         self, matrix: Array, effects: Array, root: Array, df_resid: float, use_t: bool
     ) -> tuple[float, float]:
-        """Give the F statistic of several contrasts, and its denominator's degrees of freedom."""
+        """The F statistic of several contrasts, and its denominator's degrees of freedom."""
 
     @abstractmethod
     def columns(self, names: list[str], root: Array, df_resid: float) -> pd.DataFrame:
-        """Give what the summary shows of each coefficient."""
+        """What the summary shows of each coefficient."""
 
     def table(self) -> pd.DataFrame | None:
-        """Give what the summary shows of each fit."""
+        """What the summary shows of each fit."""
         return None
 
     @abstractmethod
     def content(self) -> Content:
-        """Give what goes into the file."""
+        """What goes into the file."""
 
     @classmethod
     @abstractmethod

@@ -13,6 +13,7 @@ from atrl._covariance import ESTIMATORS
 from atrl._equations.family import Family
 from atrl._errors import DataError
 from atrl._families import FAMILIES
+from atrl._fitting.combining import Estimate
 from atrl._fitting.heterogeneity import Heterogeneity
 from atrl._fitting.pooling import Pooling
 from atrl._fitting.rubin import Rubin
@@ -23,14 +24,18 @@ POOLINGS: dict[str, type[Pooling]] = {pooling.kind: pooling for pooling in (Rubi
 COV_TYPES = (*ESTIMATORS, "replicate")
 
 
-def _cells(table: pd.DataFrame) -> list[list[float | None]]:
-    return [[None if np.isnan(v) else v for v in row] for row in table.to_numpy().tolist()]
+def _cells(table: Array) -> list[list[float | None]]:
+    return [[None if np.isnan(v) else v for v in row] for row in table.tolist()]
 
 
 def _table_content(table: pd.DataFrame | None) -> dict[str, Any] | None:
     if table is None:
         return None
-    return {"index": list(table.index), "columns": list(table.columns), "values": _cells(table)}
+    return {
+        "index": list(table.index),
+        "columns": list(table.columns),
+        "values": _cells(table.to_numpy()),
+    }
 
 
 def _table(fields: Fields, key: str) -> pd.DataFrame | None:
@@ -57,7 +62,7 @@ def assumes_invariance(borrowed: Sequence[str], auxiliary: bool = False) -> str:
 
 
 class Fingerprints(NamedTuple):
-    """Marks by which results can be told to belong together. No row can be read from them."""
+    """Hashes that check that fits can be pooled. No row can be read from them."""
 
     nuisances: str
     encoding: str
@@ -99,15 +104,15 @@ def _since_version_2(fields: Fields, first: "ReportedFit") -> "ReportedFit":
     part = fields.part("codings")
     codings = {term: table for term in part.content if (table := _table(part, term)) is not None}
     fields.check("codings", all(set(table) <= set(first.names) for table in codings.values()))
+    parts = None if fields.get("parts", list, None) is None else fields.array("parts", 2, p, p)
     return replace(
         first,
         codings=codings,
         assumption=fields.get("assumption", str),
         auxiliary=fields.items("auxiliary", str),
         borrowed_names=borrowed,
-        parts=None if fields.get("parts", list, None) is None else fields.array("parts", 2, p, p),
+        estimate=replace(first.estimate, parts=parts, pooling=pooling),
         fingerprints=Fingerprints.from_fields(marks) if marks else None,
-        pooling=pooling,
         components=components,
         agreement=None
         if fields.get("agreement", list, None) is None
@@ -118,7 +123,7 @@ def _since_version_2(fields: Fields, first: "ReportedFit") -> "ReportedFit":
 
 
 def common_lines(lines: Sequence[Mapping[str, str]], remark: str = "varies") -> dict[str, str]:
-    """Give the first fit's lines of the summary, marking those that are not every fit's."""
+    """The first fit's lines of the summary, marking those that are not every fit's."""
     return {
         title: text if all(own.get(title) == text for own in lines) else f"{text}  ({remark})"
         for title, text in lines[0].items()
@@ -140,9 +145,11 @@ def check_same_model(fits: Mapping[str, "ReportedFit"]) -> None:
         }
         if differing := [trait for trait, differs in traits.items() if differs]:
             raise DataError(
-                f"{first_name.capitalize()} and {name} have different {differing[0]}, so they "
-                "cannot be pooled. Fit one model to each, with the same order of terms and "
-                "levels, and write out any centre or knots: I(age - 50) for center(age)."
+                f"There are different {differing[0]} in {first_name} and {name}, so they cannot "
+                "be pooled. Fit one model to each, with the same order of terms and levels, and "
+                "with nothing learned from the rows: I(age - 50) for center(age), and for a "
+                "spline bs(age, knots=[40, 60], lower_bound=18, upper_bound=90). A spline with "
+                'constraints="center" is learned from the rows even if its knots are given.'
             )
 
 
@@ -157,15 +164,8 @@ class ReportedFit:
     borrowed: list[str]
     names: list[str]
     terms: dict[str, tuple[int, int]]
-    params: Array
-    # The covariance is root @ root.T. Tests on the root keep the digits that a column
-    # far from zero costs the covariance itself.
-    root: Array
-    cov_type: str
-    use_t: bool
-    df_resid: float
+    estimate: Estimate  # of the coefficients
     df_set_by_user: bool
-    replicates: pd.DataFrame | None  # a row of NaN for each one that failed
     source: RowCounts | None  # None where the target borrows from its own subsample alone
     target: RowCounts
     target_summarised: bool
@@ -177,14 +177,48 @@ class ReportedFit:
     assumption: str
     borrowed_names: list[str]  # the coefficients that involve a borrowed variable
     auxiliary: list[str] = field(default_factory=list)
-    parts: Array | None = None  # (2, p, p): roots of the source's and the target's covariance
     fingerprints: Fingerprints | None = None
-    pooling: Pooling | None = None
     components: pd.DataFrame | None = None  # the estimates that were combined, with their errors
     agreement: Array | None = None  # their test's statistic and p-value, and the share borrowed
     codings: dict[str, pd.DataFrame] = field(default_factory=dict)  # a term's columns, by level
     facts: dict[str, str] = field(default_factory=dict)  # short ones, such as counts of events
     ratio_name: str | None = None  # where the family's own name for a ratio is not the best
+
+    @property
+    def params(self) -> Array:
+        """The coefficients."""
+        return self.estimate.value
+
+    @property
+    def root(self) -> Array:
+        """A root of their covariance."""
+        return self.estimate.root
+
+    @property
+    def cov_type(self) -> str:
+        """How that was estimated."""
+        return self.estimate.cov_type
+
+    @property
+    def use_t(self) -> bool:
+        """Whether the samples' degrees of freedom count."""
+        return self.estimate.use_t
+
+    @property
+    def df_resid(self) -> float:
+        """Those degrees of freedom."""
+        return self.estimate.df_resid
+
+    @property
+    def pooling(self) -> Pooling | None:
+        """The variation between fits, if several were pooled."""
+        return self.estimate.pooling
+
+    @property
+    def replicates(self) -> pd.DataFrame | None:
+        """The bootstrap's, with a row of NaN for each one that failed."""
+        replicates = self.estimate.replicates
+        return None if replicates is None else pd.DataFrame(replicates, columns=self.names)
 
     @property
     def designs(self) -> dict[str, str]:
@@ -205,12 +239,15 @@ class ReportedFit:
     @property
     def bse(self) -> Array:
         """The standard errors."""
-        return np.linalg.norm(self.root, axis=1)
+        return self.estimate.std_err
 
     def content(self) -> dict[str, Any]:
-        """Give everything that goes into the file."""
-        replicates = self.replicates
-        return vars(self) | {
+        """Everything that goes into the file."""
+        replicates, parts = self.estimate.replicates, self.estimate.parts
+        return {name: value for name, value in vars(self).items() if name != "estimate"} | {
+            "cov_type": self.cov_type,
+            "use_t": self.use_t,
+            "df_resid": self.df_resid,
             "family": self.family.name,
             "terms": {name: list(span) for name, span in self.terms.items()},
             "params": self.params.tolist(),
@@ -219,7 +256,7 @@ class ReportedFit:
             "source": self.source and asdict(self.source),
             "models": [list(line) for line in self.models.items()],
             "facts": [list(line) for line in self.facts.items()],
-            "parts": None if self.parts is None else self.parts.tolist(),
+            "parts": None if parts is None else parts.tolist(),
             "fingerprints": self.fingerprints and self.fingerprints._asdict(),
             "pooling": self.pooling and {"kind": self.pooling.kind} | self.pooling.content(),
             "agreement": None if self.agreement is None else self.agreement.tolist(),
@@ -253,14 +290,16 @@ class ReportedFit:
         cov_type = fields.choice("cov_type", COV_TYPES)
         replicates = None
         if fields.get("replicates", list, None) is not None:
-            replicates = pd.DataFrame(fields.array("replicates", None, p, gaps=True), columns=names)
-            fields.check("replicates", len(replicates.dropna()) >= 2)
+            replicates = fields.array("replicates", None, p, gaps=True)
+            fields.check("replicates", np.isfinite(replicates).all(axis=1).sum() >= 2)
         df_resid, ess = (float(fields.array(key)) for key in ("df_resid", "ess"))
         fields.check("df_resid", df_resid > 0)
         ratio_params = _table(fields, "ratio_params")
         fields.check("ratio_params", ratio_params is None or ratio_params.shape[1] == 1)
         borrowed = fields.items("borrowed", str)
         source = _optional(fields, "source")
+        params, root = fields.array("params", p), fields.array("root", p, p)
+        use_t = fields.get("use_t", bool)
         first = cls(
             estimator=fields.choice("estimator", ("IW", "IMP", "DR")),
             family=FAMILIES[fields.choice("family", FAMILIES)],
@@ -269,13 +308,8 @@ class ReportedFit:
             borrowed=borrowed,
             names=names,
             terms=dict(sorted(terms.items(), key=lambda item: item[1])),
-            params=fields.array("params", p),
-            root=fields.array("root", p, p),
-            cov_type=cov_type,
-            use_t=fields.get("use_t", bool),
-            df_resid=df_resid,
+            estimate=Estimate(params, root, cov_type, use_t, df_resid, replicates=replicates),
             df_set_by_user=fields.get("df_set_by_user", bool),
-            replicates=replicates,
             source=RowCounts.from_fields(source) if source else None,
             target=RowCounts.from_fields(fields.part("target")),
             target_summarised=fields.get("target_summarised", bool),

@@ -5,14 +5,14 @@ from contextlib import suppress
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-import pandas as pd
 
-from atrl._core.arrays import Array, effective_size
+from atrl._core.arrays import Array, effective_size, matrix_root
 from atrl._core.progress import working
-from atrl._covariance.statistic import Covariance
+from atrl._covariance.statistic import Covariance, Statistic
 from atrl._errors import AtrlError, EstimationError
 from atrl._fitting.auxiliary_selection import with_automatic_auxiliaries
 from atrl._fitting.cautions import advice, cautions
+from atrl._fitting.combining import Estimate
 from atrl._fitting.describe import (
     auxiliary_names,
     codings,
@@ -68,40 +68,63 @@ def check_covariance(matrix: Array) -> None:
         )
 
 
-def report(fit: FittedModel, covariance: Covariance, options: FitOptions) -> Transfer:
-    """Gather the facts of a fit, given the whitened coefficients' covariance."""
-    check_covariance(covariance.matrix)
-    prepared = fit.prepared
-    encoded = fit.encoded
-    family = prepared.choices.family
-    names = prepared.design.names
-    spread = fit.coefficients.between_split_covariance
-    root = fit.named_root(covariance.matrix + spread)
-    replicates = None
-    if covariance.replicates is not None:
-        replicates = pd.DataFrame(covariance.replicates @ prepared.to_original.T, columns=names)
+def estimate_of(
+    statistic: Statistic,
+    fit: FittedModel,
+    options: FitOptions,
+    covariance: Covariance | None = None,
+) -> Estimate:
+    """A statistic of one fit, averaged over any repeats of cross-fitting.
+
+    The covariance between those repeats adds to that of sampling, and counts as the source's.
+    """
+    covariance = covariance or options.covariance(statistic, fit.prepared)
+    deviations = statistic.split_deviations()
+    between_splits = deviations.T @ deviations / len(deviations)
     parts = None
     if len(covariance.by_sample) == 2:
         source, target = covariance.by_sample.values()
-        parts = np.array([fit.named_root(source + spread), fit.named_root(target)])
-    doubts = [*covariance.cautions, *cautions(fit, np.linalg.norm(root, axis=1), options)]
-    counts = [sample.counts for sample in encoded.samples]
+        parts = np.array([matrix_root(source + between_splits), matrix_root(target)])
+    counts = [sample.counts for sample in fit.encoded.samples]
     by_default = any(c.design for c in counts) or options.df_resid is not None
+    return Estimate(
+        statistic.value,
+        matrix_root(covariance.matrix + between_splits),
+        covariance.kind or options.cov_type,
+        use_t=bool(by_default if options.use_t is None else options.use_t),
+        df_resid=float(options.df_resid or min(c.df for c in counts)),
+        parts=parts,
+        replicates=covariance.replicates,
+        cautions=covariance.cautions,
+    )
+
+
+def coefficients_of(
+    fit: FittedModel, options: FitOptions, covariance: Covariance | None = None
+) -> Estimate:
+    """The named coefficients. Their covariance is taken while they are still whitened."""
+    covariance = covariance or options.covariance(fit.coefficients, fit.prepared)
+    check_covariance(covariance.matrix)
+    whitened = estimate_of(fit.coefficients, fit, options, covariance)
+    return whitened.contrast(fit.prepared.to_original)
+
+
+def report(fit: FittedModel, coefficients: Estimate, options: FitOptions) -> Transfer:
+    """Gather the facts of a fit around its finished estimate."""
+    prepared = fit.prepared
+    encoded = fit.encoded
+    family = prepared.choices.family
+    doubts = [*coefficients.cautions, *cautions(fit, coefficients.std_err, options)]
     reported = ReportedFit(
         estimator=prepared.choices.estimator,
         family=family,
         formula=encoded.formulas.text,
         outcome=encoded.formulas.outcome_label,
         borrowed=[str(name) for name in encoded.formulas.unmeasured],
-        names=names,
+        names=prepared.design.names,
         terms=prepared.design.terms,
-        params=prepared.original(fit.coefficients.value),
-        root=root,
-        cov_type=covariance.kind or options.cov_type,
-        use_t=bool(by_default if options.use_t is None else options.use_t),
-        df_resid=float(options.df_resid or min(c.df for c in counts)),
+        estimate=coefficients,
         df_set_by_user=options.df_resid is not None,
-        replicates=replicates,
         source=encoded.source.counts,
         target=encoded.target.counts,
         target_summarised=encoded.moments is not None,
@@ -113,7 +136,6 @@ def report(fit: FittedModel, covariance: Covariance, options: FitOptions) -> Tra
         assumption=invariance(prepared),
         auxiliary=auxiliary_names(encoded),
         borrowed_names=prepared.borrowed,
-        parts=parts,
         codings=codings(prepared),
         facts=follow_up_facts(encoded),
         ratio_name=family.name_of_ratio(
@@ -128,6 +150,6 @@ def run(prepared: PreparedModel, options: FitOptions) -> Transfer:
     """Fit one transfer."""
 
     def finish(fit: FittedModel) -> Transfer:
-        return report(fit, options.covariance(fit.coefficients, fit.prepared), options)
+        return report(fit, coefficients_of(fit, options), options)
 
     return fit_with_choices(prepared, options, finish)

@@ -2,16 +2,20 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import combinations
 
 import numpy as np
 
+from atrl._core.arrays import Array
+from atrl._covariance.statistic import LinearCombination
 from atrl._errors import AtrlError, DataError, check_choice, concerning, warn
-from atrl._fitting.analysis import FittedAnalysis
-from atrl._fitting.heterogeneity import Heterogeneity, weights_and_between
+from atrl._fitting.analysis import FittedAnalysis, PooledAnalysis, Quantity
+from atrl._fitting.combining import Estimate
+from atrl._fitting.heterogeneity import Heterogeneity, RandomEffects
 from atrl._fitting.options import HETEROGENEITY, FitOptions, HeterogeneityOption
 from atrl._fitting.reported import ReportedFit, check_same_model, common_lines, conditions
-from atrl._fitting.run import run
+from atrl._fitting.run import check_covariance, estimate_of, run
 from atrl._frames.counts import RowCounts
 from atrl._prepare.inputs import Transfers
 from atrl._prepare.model import PreparedModel
@@ -37,7 +41,7 @@ def _check_poolable(name: str, fit: ReportedFit) -> None:
         why = "is already pooled. Pass each source's own results"
     elif fit.components is not None:
         why = "uses a measured subsample of the target. Pass plain transfers"
-    elif fit.parts is None:
+    elif fit.estimate.parts is None:
         why = (
             "has a bootstrap covariance, which is not split between the source and the target. "
             "Fit it with the sandwich or the jackknife"
@@ -92,50 +96,98 @@ def _assumption(borrowed: Sequence[str], auxiliary: bool, random: bool) -> str:
 
 
 def _cautions(fits: Mapping[str, ReportedFit]) -> list[str]:
-    """Give what every source has once, and the rest under its source's name."""
+    """The cautions that every source has, once, and the rest under their source's name."""
     first, *others = fits.values()
     common = [text for text in first.cautions if all(text in fit.cautions for fit in others)]
     own = [(name, c) for name, fit in fits.items() for c in fit.cautions if c not in common]
     return common + [f"Source {name!r}: {text}" for name, text in own]
 
 
-def pool(fits: Mapping[str, ReportedFit], heterogeneity: HeterogeneityOption) -> ReportedFit:
-    """Combine transfers from several sources to one target."""
+@dataclass(frozen=True)
+class PooledSources(PooledAnalysis):
+    """A transfer from each source, with the weights that their coefficients decided."""
+
+    heterogeneity: Heterogeneity
+
+    @property
+    def weights(self) -> Array:
+        """Each source's share of the pooled estimate."""
+        return self.heterogeneity.weights
+
+    def estimate(self, quantity: Quantity) -> Estimate:
+        """The pooled quantity. A bootstrap draws the target once for all the sources."""
+        if self.options.cov_type != "bootstrap":
+            return super().estimate(quantity)
+        each = [quantity(fit) for fit in self.fits.values()]
+        identity = np.eye(len(each[0].value))
+        terms = [(a * identity, own) for a, own in zip(self.weights, each, strict=True)]
+        return estimate_of(LinearCombination(terms), self.first, self.options)
+
+    def bootstrapped(self) -> Estimate:
+        """The pooled coefficients, with the weights held fixed in every replicate."""
+        first = self.first.prepared
+        whitened = self.estimate(
+            lambda fit: LinearCombination(
+                [(first.triangle @ fit.prepared.to_original, fit.coefficients)]
+            )
+        )
+        check_covariance(whitened.root @ whitened.root.T)
+        return replace(whitened.contrast(first.to_original), pooling=self.heterogeneity)
+
+
+def pool(
+    fits: Mapping[str, ReportedFit],
+    heterogeneity: HeterogeneityOption,
+    analyses: Mapping[str, FittedAnalysis] | None,
+    bootstrap: FitOptions | None = None,
+) -> tuple[ReportedFit, FittedAnalysis | None]:
+    """Combine transfers to one target, and keep their analyses if all have their rows."""
     check_number(len(fits), heterogeneity)
     _check(fits)
     each = list(fits.values())
     first = each[0]
     random = heterogeneity == "random"
-    estimates = np.array([fit.params for fit in each])
-    parts = np.array([fit.parts for fit in each])
-    borrowed = np.isin(first.names, first.borrowed_names)
-    weights, between = weights_and_between(estimates, parts, borrowed, random)
     sizes = np.array([[fit.rows_used[0], fit.ess] for fit in each])
-    pooling = Heterogeneity(list(fits), sizes, estimates, parts, weights, between, random)
     source = _total([fit.source for fit in each if fit.source])
     set_by_user = [fit.df_resid for fit in each if fit.df_set_by_user]
+    df_resid = float(min(set_by_user or [source.df, first.target.df]))
+    rule = RandomEffects(sizes, np.isin(first.names, first.borrowed_names), random, df_resid)
+    estimate = rule.of_coefficients({name: fit.estimate for name, fit in fits.items()})
+    pooling = estimate.pooling
+    assert isinstance(pooling, Heterogeneity)
+    analysis = None
+    if analyses is not None:
+        options = bootstrap or next(iter(analyses.values())).options
+        analysis = PooledSources(
+            {name: own.first for name, own in analyses.items()},
+            replace(options, use_t=estimate.use_t, df_resid=df_resid, heterogeneity=heterogeneity),
+            dict(analyses),
+            "Source",
+            partial(rule.with_weights, pooling.weights),
+            rule.of_coefficients,
+            pooling,
+        )
+        if bootstrap:
+            estimate = analysis.bootstrapped()
+            analysis = replace(analysis, options=analysis.options.kept())
     remark = f"for {next(iter(fits))}; the others differ"
     how = "random effects" if random else "no variation between them"
-    return replace(
+    reported = replace(
         first,
-        params=pooling.params,
-        root=pooling.root,
-        use_t=any(fit.use_t for fit in each),
-        df_resid=float(min(set_by_user or [source.df, first.target.df])),
+        estimate=estimate,
         df_set_by_user=bool(set_by_user),
         source=source,
-        ess=float(1 / (weights**2 @ (1 / sizes[:, 1]))),
+        ess=float(1 / (pooling.weights**2 @ (1 / sizes[:, 1]))),
         models=common_lines([fit.models for fit in each], remark)
         | {"Sources": f"{len(fits)}, with {how}"},
         facts={k: v for k, v in first.facts.items() if not k.startswith("Source")},
         ratio_params=None,
         imputation_params=None,
-        cautions=_cautions(fits),
+        cautions=[*_cautions(fits), *estimate.cautions],
         assumption=_assumption(first.borrowed, any(fit.auxiliary for fit in each), random),
         auxiliary=list(dict.fromkeys(term for fit in each for term in fit.auxiliary)),
-        parts=None,
-        pooling=pooling,
     )
+    return reported, analysis
 
 
 @dataclass(frozen=True)
@@ -163,20 +215,34 @@ class SeveralSources:
         """Fit each transfer and pool them, and warn of what is doubtful."""
         check_number(len(self.models), options.heterogeneity)
         replace(options, heterogeneity=FitOptions.heterogeneity).check(self.prepared)
-        if options.cov_type == "bootstrap":
+        if options.cov_type == "bootstrap" and options.heterogeneity == "random":
             raise AtrlError(
-                "Several sources need each sample's part of the covariance, which the bootstrap "
-                "does not give. Use the sandwich or the jackknife."
+                "The bootstrap resamples people within each source, so it cannot see how the "
+                "sources differ from each other. Use the sandwich or the jackknife, or "
+                'heterogeneity="none".'
             )
-        done = {}
-        for name, prepared in self.models.items():
-            with concerning(f"Source {name!r}"):
-                done[name] = run(prepared, options)
-        reported = pool({name: own.reported for name, own in done.items()}, options.heterogeneity)
-        for name, transfer in done.items():
-            for doubt in transfer.doubts:
-                warn(f"Source {name!r}: {doubt}")
-        fits = {name: transfer.fit for name, transfer in done.items()}
-        return reported, FittedAnalysis(
-            fits, options.kept(), None, "several sources", self.transfers
-        )
+        reported, analysis, doubts = fit_and_pool(self.models, options)
+        for doubt in doubts:
+            warn(doubt)
+        return reported, replace(analysis, transfers=self.transfers)
+
+
+def fit_and_pool(
+    models: Mapping[str, PreparedModel], options: FitOptions
+) -> tuple[ReportedFit, FittedAnalysis, list[str]]:
+    """The pooled fit, and its doubts. Under the bootstrap, the sandwich decides the weights."""
+    bootstrap = options if options.cov_type == "bootstrap" else None
+    own = options.for_checks() if bootstrap else options
+    done = {}
+    for name, prepared in models.items():
+        with concerning(f"Source {name!r}"):
+            done[name] = run(prepared, own)
+    reported, analysis = pool(
+        {name: transfer.reported for name, transfer in done.items()},
+        options.heterogeneity,
+        {name: FittedAnalysis({name: t.fit}, own.kept()) for name, t in done.items()},
+        bootstrap,
+    )
+    assert analysis is not None
+    doubts = [f"Source {name!r}: {doubt}" for name, t in done.items() for doubt in t.doubts]
+    return reported, analysis, [*doubts, *reported.estimate.cautions]

@@ -4,33 +4,43 @@ Let d be the transfer estimate less the own one, in the k coefficients that invo
 its covariance, C its covariance with the own estimate and ``Q = d' V^-1 d``::
 
     b = own - lambda C V^-1 d,        lambda = 0, 1 / (1 + Q / k) or 1
+
+Any other quantity is evaluated at b, and averaged over the target as the own estimate is.
 """
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from atrl._core.arrays import Array, matrix_root, wald_statistic
-from atrl._covariance.statistic import Covariance, LinearCombination
+from atrl._covariance.statistic import LinearCombination, Statistic
 from atrl._errors import AtrlError, DataError, concerning, counted, warn
-from atrl._fitting.analysis import FittedAnalysis, named_coefficients
+from atrl._fitting.analysis import Change, FittedAnalysis, Quantity
 from atrl._fitting.cautions import cautions
+from atrl._fitting.combining import Estimate
 from atrl._fitting.describe import auxiliary_names, describe_models
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.options import FitOptions
 from atrl._fitting.reported import ReportedFit
-from atrl._fitting.run import Transfer, check_covariance, fit_with_choices, report, run
+from atrl._fitting.run import (
+    Transfer,
+    check_covariance,
+    coefficients_of,
+    estimate_of,
+    fit_with_choices,
+    report,
+    run,
+)
 from atrl._formula.formulas import NuisanceFormula
 from atrl._prepare.choices import Estimator
 from atrl._prepare.inputs import Transfers
 from atrl._prepare.model import PreparedModel
-from atrl._prepare.subsample import MeasuredRows, Subsample, check_outcome_classes
+from atrl._prepare.subsample import Borrow, MeasuredRows, Subsample, check_outcome_classes
 from atrl._specs.ratios import Tilting
 
-KIND = "a measured subsample"
 OWN = "With the measured rows as the source"
 CONSTANT = NuisanceFormula(((),), ours=True)
 _BORROWING = {
@@ -60,6 +70,103 @@ def _columns(**estimates: tuple[Array, Array]) -> dict[str, Array]:
         for name, (params, root) in estimates.items()
         for title, values in ((name, params), (f"{name} std err", np.linalg.norm(root, axis=1)))
     }
+
+
+@dataclass(frozen=True)
+class _AtCoefficients(FittedModel):
+    """A fit whose quantities are evaluated at other coefficients than its own."""
+
+    given: Statistic
+
+    @property
+    def coefficients(self) -> Statistic:  # type: ignore[override]
+        """Those coefficients, whitened."""
+        return self.given
+
+
+class _Combination(NamedTuple):
+    """The own and the source's estimates, and what is made of the two."""
+
+    fit: FittedModel  # the own one, at the combined coefficients
+    estimate: Estimate
+    alone: list[tuple[Array, Array]]  # each estimate, with a root of its covariance
+    q: float
+    k: int
+    share: float  # lambda
+
+
+def _combine(
+    own: FittedModel, transfer: FittedModel, borrow: Borrow, options: FitOptions
+) -> _Combination:
+    """Stack both estimates in the own one's whitened coordinates, and apply the formula above."""
+    prepared = own.prepared
+    back = prepared.to_original
+    first, second = np.hsplit(np.eye(2 * len(back)), 2)
+    second = second @ prepared.triangle @ transfer.prepared.to_original
+    joint = LinearCombination([(first, own.coefficients), (second, transfer.coefficients)])
+    covariance = options.covariance(joint, prepared)
+    check_covariance(covariance.matrix)
+    root = matrix_root(covariance.matrix)
+
+    borrowed = np.linalg.qr(back[np.isin(prepared.design.names, prepared.borrowed)].T)[0].T
+    to_d = np.hstack([-borrowed, borrowed])
+    q, k = wald_statistic(to_d @ joint.value, to_d @ root), len(to_d)
+    share = {"none": 0, "adaptive": 1 / (1 + q / k), "full": 1}[borrow]
+    with_d = covariance.matrix @ to_d.T
+    correction = first.T @ with_d @ np.linalg.solve(to_d @ with_d, to_d)
+    params = (first.T - share * correction) @ joint.value
+    # Only full borrowing counts the source's part in the errors.
+    errors = first.T - (borrow == "full") * correction
+    constant = params - errors @ joint.value
+    combined = replace(
+        covariance,
+        matrix=errors @ covariance.matrix @ errors.T,
+        by_sample={},
+        replicates=None if (r := covariance.replicates) is None else constant + r @ errors.T,
+    )
+    estimate = replace(coefficients_of(own, options, combined), value=back @ params)
+    fit = _AtCoefficients(
+        **{field.name: getattr(own, field.name) for field in fields(own)},
+        given=LinearCombination([(errors, joint)], constant),
+    )
+    pairs = zip(np.split(joint.value, 2), np.split(root, 2), strict=True)
+    return _Combination(fit, estimate, [(back @ v, back @ r) for v, r in pairs], q, k, share)
+
+
+@dataclass(frozen=True)
+class FittedSubsample(FittedAnalysis):
+    """The transfer from the measured rows, and any from a source."""
+
+    borrow: Borrow
+    combined: FittedModel
+
+    def estimate(self, quantity: Quantity) -> Estimate:
+        """The quantity at the combined coefficients."""
+        return estimate_of(quantity(self.combined), self.combined, self.options)
+
+    @property
+    def borrowing(self) -> list[FittedModel]:
+        """The source's transfer if it is borrowed from, and otherwise the own one."""
+        source, target = (sample.counts.used for sample in self.first.encoded.samples)
+        if source == target:
+            raise AtrlError("Every row was measured, so there is no assumption to depart from.")
+        return [self.first if self.borrow == "none" else self.fits["source"]]
+
+    def coefficients_after(self, change: Change) -> Estimate:
+        """The combination, with its share of borrowing found anew."""
+        if self.borrow == "none":
+            return super().coefficients_after(change)
+        changed = change(self.fits["source"])
+        return _combine(self.first, changed, self.borrow, self.options.for_checks()).estimate
+
+    def sources(self, what: str) -> dict[str, FittedModel]:
+        """The transfer from the source."""
+        if "source" not in self.fits:
+            raise AtrlError(
+                f"{what} checks invariance between two studies, which a fit without a source does "
+                "not assume. Use sensitivity() for a subsample that is not like the other rows."
+            )
+        return {"source": self.fits["source"]}
 
 
 @dataclass(frozen=True)
@@ -122,7 +229,7 @@ class WithSubsample:
             facts=facts | {k: v for k, v in reported.facts.items() if not k.startswith("Source")},
             cautions=[f"{OWN}: {c}" if c in own.doubts else c for c in reported.cautions],
             assumption=assumption,
-            parts=None,
+            estimate=replace(reported.estimate, parts=None),
             components=pd.DataFrame(columns, reported.names),
         )
 
@@ -130,39 +237,31 @@ class WithSubsample:
         """Fit, and warn of what is doubtful."""
         options.check(self.prepared)
         if self.from_source is not None:
-            return self._combine(self.from_source, options)
+            return self._with_source(self.from_source, options)
         with concerning(OWN):
             own = run(self.prepared, options)
         for doubt in own.doubts:
             warn(f"{OWN}: {doubt}")
-        coefficients = named_coefficients(own.fit)
-        analysis = FittedAnalysis({"subsample": own.fit}, options.kept(), coefficients, KIND)
+        analysis = FittedSubsample({"subsample": own.fit}, options.kept(), "none", own.fit)
         return self._own_report(own), analysis
 
-    def _combine(
+    def _with_source(
         self, prepared: PreparedModel, options: FitOptions
     ) -> tuple[ReportedFit, FittedAnalysis]:
         with concerning(OWN):
             own = fit_with_choices(self.prepared, options, lambda fit: fit)
         with concerning("From the source, which source=None would leave out"):
             transfer = fit_with_choices(prepared, options, lambda fit: fit)
-        both = _Both.of(own, transfer, options)
-        share = {"none": 0, "adaptive": 1 / (1 + both.q / both.k), "full": 1}[self.spec.borrow]
-        # Only full borrowing counts the source's part in the errors.
-        errors = both.combination(1 if self.spec.borrow == "full" else 0)
-        params = both.combination(share) @ both.joint.value
-        covariance = both.covariance
-        replicates = None
-        if covariance.replicates is not None:
-            replicates = params + (covariance.replicates - both.joint.value) @ errors.T
-        matrix = errors @ covariance.matrix @ errors.T
-        combined = report(
-            own, replace(covariance, matrix=matrix, by_sample={}, replicates=replicates), options
-        )
+        counts = transfer.encoded.source.counts
+        both = _combine(own, transfer, self.spec.borrow, options)
+        estimate = both.estimate
+        if self.spec.borrow == "full":
+            use_t = estimate.use_t or bool(counts.design and options.use_t is None)
+            df_resid = options.df_resid or min(estimate.df_resid, counts.df)
+            estimate = replace(estimate, use_t=use_t, df_resid=df_resid)
+        combined = report(own, estimate, options)
         reported = self._own_report(combined)
-
-        back = own.prepared.to_original
-        first, second = both.alone()
+        first, second = both.alone
         pvalue = float(special.chdtrc(both.k, both.q))
         doubts = []
         if self.spec.borrow != "none":
@@ -175,7 +274,6 @@ class WithSubsample:
             )
         for doubt in [*(f"{OWN}: {doubt}" for doubt in combined.doubts), *doubts]:
             warn(doubt)
-        counts = transfer.encoded.source.counts
         lines = {
             f"{title}, source": text
             for title, text in describe_models(transfer).items()
@@ -184,67 +282,17 @@ class WithSubsample:
         lines["Agreement"] = (
             f"Q = {both.q:.2f} on {counted(both.k, 'degree')} of freedom, p = {pvalue:.3f}"
         )
-        lines["Borrowing"] = f"{self.spec.borrow}: {share:.0%} of what invariance would allow"
-        if self.spec.borrow == "full":
-            use_t = reported.use_t or bool(counts.design and options.use_t is None)
-            df_resid = options.df_resid or min(reported.df_resid, counts.df)
-            reported = replace(reported, use_t=use_t, df_resid=df_resid)
+        lines["Borrowing"] = f"{self.spec.borrow}: {both.share:.0%} of what invariance would allow"
         reported = replace(
             reported,
-            params=back @ params,
             source=counts,
             models=reported.models | lines,
             cautions=reported.cautions + doubts,
             assumption=f"{reported.assumption} {_BORROWING[self.spec.borrow]}",
             auxiliary=list(dict.fromkeys(reported.auxiliary + auxiliary_names(transfer.encoded))),
             components=pd.DataFrame(_columns(Subsample=first, Source=second), reported.names),
-            agreement=np.array([both.q, pvalue, share]),
+            agreement=np.array([both.q, pvalue, both.share]),
         )
-        constant = back @ (params - errors @ both.joint.value)
-        coefficients = LinearCombination([(back @ errors, both.joint)], constant)
+        kept = replace(options.kept(), use_t=estimate.use_t, df_resid=estimate.df_resid)
         fits = {"subsample": own, "source": transfer}
-        return reported, FittedAnalysis(fits, options.kept(), coefficients, KIND)
-
-
-@dataclass(frozen=True)
-class _Both:
-    """The own and the transfer estimates, stacked, in the own one's whitened coordinates."""
-
-    joint: LinearCombination
-    covariance: Covariance
-    back: Array  # to the named coefficients
-    contrast: Array  # gives d, in orthonormal coordinates
-
-    @classmethod
-    def of(cls, own: FittedModel, transfer: FittedModel, options: FitOptions) -> "_Both":
-        prepared = own.prepared
-        names = prepared.design.names
-        first, second = np.hsplit(np.eye(2 * len(names)), 2)
-        second = second @ prepared.triangle @ transfer.prepared.to_original
-        joint = LinearCombination([(first, own.coefficients), (second, transfer.coefficients)])
-        covariance = options.covariance(joint, prepared)
-        check_covariance(covariance.matrix)
-        back = prepared.to_original
-        borrowed = np.linalg.qr(back[np.isin(names, prepared.borrowed)].T)[0].T
-        return cls(joint, covariance, back, np.hstack([-borrowed, borrowed]))
-
-    @property
-    def k(self) -> int:
-        return len(self.contrast)
-
-    @cached_property
-    def q(self) -> float:
-        root = self.contrast @ matrix_root(self.covariance.matrix)
-        return wald_statistic(self.contrast @ self.joint.value, root)
-
-    def combination(self, share: float) -> Array:
-        """Give the matrix that makes ``own - share C V^-1 d``."""
-        own = np.eye(len(self.back), 2 * len(self.back))
-        with_d = self.covariance.matrix @ self.contrast.T
-        return own - share * own @ with_d @ np.linalg.solve(self.contrast @ with_d, self.contrast)
-
-    def alone(self) -> list[tuple[Array, Array]]:
-        """Give each estimate by itself, with a root of its covariance."""
-        values = np.split(self.joint.value, 2)
-        roots = np.split(matrix_root(self.covariance.matrix), 2)
-        return [(self.back @ v, self.back @ r) for v, r in zip(values, roots, strict=True)]
+        return reported, FittedSubsample(fits, kept, self.spec.borrow, both.fit)

@@ -73,18 +73,18 @@ class WholeDesign:
         return cls(columns, known, imputed, grid.nodes, grid.masses)
 
     def __call__(self, x: Array, levels: Levels, rows: Rows) -> Array:
-        """Give the (p, K, B, n) columns."""
+        """The (p, K, B, n) columns."""
         values = {} if self.imputed is None else self.imputed(x, levels, rows)
         values |= {code: own[..., rows.position] for code, own in self.known.items()}
         parts = [column_values(column, values) if column.atoms else 1.0 for column in self.columns]
         return np.array(np.broadcast_arrays(np.empty((1, 1, len(rows))), *parts)[1:], dtype=float)
 
     def change(self, x: Array, step: Array, levels: Levels, rows: Rows) -> Array:
-        """Give ``u(x + step) - u(x)``."""
+        """``u(x + step) - u(x)``."""
         return self(x + step, levels, rows) - self(x, levels, rows)
 
     def refined(self) -> None:
-        """Give nothing: the fit has checked the grid."""
+        """There is no finer quadrature grid: the fit has checked this one."""
 
 
 def with_basis(equations: EstimatingEquations, basis: Basis) -> EstimatingEquations:
@@ -122,7 +122,7 @@ class GroupPrediction(RowFunction):
     centres: Array | None = None  # (G,)
 
     def link_moments(self, chunk: WeightedChunk, law: Component) -> LinkMoments:
-        """Give the expectations within one component."""
+        """The expectations within one component."""
         rows = chunk.rows
         theta = np.zeros((1 + self.params.shape[1], len(self.params), len(rows)))
         theta[1:] = self.params.T[..., None]
@@ -132,7 +132,7 @@ class GroupPrediction(RowFunction):
         return LinkMoments(ScoreMoments(law, theta, 0.0, self.family), self.order)
 
     def moments(self, chunk: WeightedChunk, law: Component) -> _Centred:
-        """Give them about the groups' means, which linearises a ratio of totals."""
+        """The same about the groups' means, which linearises a ratio of totals."""
         assert self.centres is not None
         return _Centred(
             self.link_moments(chunk, law), self.centres @ self.groups[:, chunk.rows.position]
@@ -143,13 +143,13 @@ class GroupPrediction(RowFunction):
         return self.groups[:, chunk.rows.position] * values[0]
 
     def design_products(self, chunk: WeightedChunk, values: Array, design: Array) -> Array:
-        """Give ``expand_to_design(chunk, values) @ design.T``."""
+        """``expand_to_design(chunk, values) @ design.T``."""
         return self.expand_to_design(chunk, values) @ design.T
 
     def averages(
         self, equations: EstimatingEquations, nuisances: Nuisances, weights: RowWeights
     ) -> tuple[Array, Array, Array]:
-        """Give the (B, G) means, the groups' shares, and the first replicate's (G, p) gradient."""
+        """The (B, G) means, the groups' shares, and the first replicate's (G, p) gradient."""
         totals, shares = np.zeros((2, len(self.params), len(self.groups)))
         gradient = np.zeros((len(self.groups), self.params.shape[1]))
         for chunk in weighted_chunks(equations, nuisances, weights):
@@ -197,7 +197,7 @@ class AveragePredictions:
         return self.coefficients.samplings
 
     def influences(self) -> list[Influence]:
-        """Give the influence values: those of the averaging, and those of the coefficients."""
+        """The influence values: those of the averaging, and those of the coefficients."""
         results = []
         for solved, fitted, of_params in zip(
             self.repeats, self._fitted, self.coefficients.influences(), strict=True
@@ -213,8 +213,18 @@ class AveragePredictions:
             results.append(Influence.stack(parts))
         return results
 
+    def split_deviations(self) -> Array:
+        """How far each repeat moves the means, through its nuisances and its coefficients."""
+        each = [
+            np.hstack([means[0] + gradient @ moved for means, _, gradient in fitted])
+            for fitted, moved in zip(
+                self._fitted, self.coefficients.split_deviations(), strict=True
+            )
+        ]
+        return each - np.mean(each, axis=0)
+
     def replicate(self, weights: Replicates) -> Array:
-        """Give the means with every model fitted again."""
+        """The means with every model fitted again."""
         (solved,) = self.repeats
         own = row_weights(solved, weights)
         nuisances = solved.nuisances.refit(solved.equations, own)

@@ -44,7 +44,7 @@ def _regression(
     solved = solve(equations, Nuisances(w=np.ones((1, n))))
     if not solved.converged:
         raise EstimationError("it does not converge")
-    covariance = analysis.covariance(Coefficients([solved])).matrix
+    covariance = analysis.options.covariance(Coefficients([solved]), analysis.first.prepared).matrix
     params = np.linalg.solve(triangle, solved.params)
     bse = np.linalg.norm(np.linalg.solve(triangle, matrix_root(covariance)), axis=1)
     return pd.DataFrame({"coef": params, "std_err": bse}, [column.name for column in columns])
@@ -71,7 +71,7 @@ def _source_only(prepared: PreparedModel) -> tuple[Sample, Sequence[Column], Arr
 def baselines(analysis: FittedAnalysis, reported: ReportedFit) -> dict[str, FitTable]:
     """Compare the fit with the target's regression without x, and with each source's own."""
     models = {"Omitted": _omitted(analysis.first.prepared)}
-    for label, fit in analysis.fits.items():
+    for label, fit in analysis.each("baselines()").items():
         plain = label in ("source", "subsample")
         models[f"{label.capitalize() if plain else label} only"] = _source_only(fit.prepared)
     tables = {}
@@ -104,7 +104,7 @@ def _own_table(reported: ReportedFit) -> FitTable:
 
 
 def components(reported: ReportedFit) -> dict[str, FitTable]:
-    """Give the estimates that a fit with a measured subsample combined, and the result."""
+    """The estimates that a fit with a measured subsample combined, and the result."""
     table = reported.components
     if table is None:
         raise AtrlError("components() is for a fit with subsample=. See baselines() for this one.")

@@ -11,31 +11,28 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from atrl._core.arrays import Array, wald_statistic
 from atrl._errors import AtrlError, EstimationError, check_between, listing, warn
+from atrl._fitting.combining import Degrees as Degrees
 from atrl._fitting.pooling import TooFewFitsError
 from atrl._fitting.reported import ReportedFit
 
-Degrees = Array | float | None  # of freedom of t, or None for the normal
 Hypothesis = str | ArrayLike | tuple[ArrayLike, ArrayLike]
 
 
 def critical_value(alpha: float, df: Degrees) -> Array:
-    """Give the two-sided critical value of t, or of the normal if `df` is None."""
+    """The two-sided critical value of t, or of the normal if `df` is None."""
     check_between("alpha", alpha, 0, 1)
     return -(special.ndtri(alpha / 2) if df is None else special.stdtrit(df, alpha / 2))
 
 
 def two_sided(statistic: Array | float, df: Degrees) -> Array:
-    """Give the two-sided p-value."""
+    """The two-sided p-value."""
     tail = -np.abs(statistic)
     return 2 * (special.ndtr(tail) if df is None else special.stdtr(df, tail))
 
 
 def degrees(reported: ReportedFit, matrix: Array | None = None) -> Degrees:
-    """Give the degrees of freedom of some contrasts, by default of the coefficients."""
-    if reported.pooling is None:
-        return reported.df_resid if reported.use_t else None
-    matrix = np.eye(len(reported.names)) if matrix is None else matrix
-    return reported.pooling.df_of_each(matrix, reported.root, reported.df_resid, reported.use_t)
+    """The degrees of freedom of some contrasts, by default of the coefficients."""
+    return reported.estimate.df(matrix)
 
 
 def coefficient_table(estimates: pd.DataFrame, df: Degrees, alpha: float) -> pd.DataFrame:
@@ -47,7 +44,7 @@ def coefficient_table(estimates: pd.DataFrame, df: Degrees, alpha: float) -> pd.
 
 
 def hotelling_test(effects: Array, root: Array, df: int) -> tuple[float, float]:
-    """Give the Wald statistic, with the p-value of Hotelling's F for few PSUs or rows."""
+    """The Wald statistic, with the p-value of Hotelling's F for few PSUs or rows."""
     try:
         statistic = wald_statistic(effects, root)
     except EstimationError:

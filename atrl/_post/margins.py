@@ -1,7 +1,6 @@
 """Adjusted means in the target population, their contrasts, and average marginal effects."""
 
 from collections import Counter
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,12 +10,13 @@ from atrl._core.arrays import Array
 from atrl._covariance.statistic import LinearCombination, Statistic
 from atrl._errors import AtrlError, DataError, check_between, listing, warn
 from atrl._families.glm import GeneralisedLinear
-from atrl._fitting.analysis import FittedAnalysis
+from atrl._fitting.analysis import FittedAnalysis, Quantity
+from atrl._fitting.combining import Estimate
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit
 from atrl._frames.labels import MAX_NAMED_LEVELS, MIN_HOLDERS, Name
 from atrl._post.averages import AveragePredictions, GroupPrediction, WholeDesign
-from atrl._post.hypotheses import Degrees, coefficient_table, critical_value, degrees
+from atrl._post.hypotheses import Degrees, coefficient_table, critical_value
 from atrl._post.settings import (
     as_values,
     check_covariate,
@@ -33,38 +33,40 @@ MAX_MEANS = 200
 COLUMNS = ["estimate", "std_err", "ci_lower", "ci_upper"]
 
 
-def _averages(
-    analysis: FittedAnalysis,
-    what: str,
-    designs: Callable[[], list[WholeDesign]],
-    groups: Array,
-    order: int,
-) -> AveragePredictions:
-    fit = analysis.first
+def _family(fit: FittedModel, what: str) -> GeneralisedLinear:
+    """The family, if the fit has a mean outcome and rows to average it over."""
     family = fit.prepared.choices.family
     if not isinstance(family, GeneralisedLinear):
         raise AtrlError(
             f"{what} needs a mean outcome, and a Cox model estimates no baseline hazard. Use "
             "dose_response() for hazard ratios at chosen values."
         )
-    if analysis.coefficients is None:
-        analysis.single(what)
     if fit.encoded.moments is not None:
         raise needs_rows(what, "Use dose_response() or get_prediction()")
-    assert analysis.coefficients is not None
-    function = GroupPrediction(family, analysis.coefficients.value[None], order, groups)
-    return AveragePredictions(fit.repeats, designs(), analysis.coefficients, function)
+    return family
 
 
-def _covariance(analysis: FittedAnalysis, statistic: Statistic) -> Array:
-    covariance = analysis.covariance(statistic)
-    for caution in covariance.cautions:
+def _averages(
+    fit: FittedModel,
+    family: GeneralisedLinear,
+    designs: list[WholeDesign],
+    groups: Array,
+    order: int,
+) -> AveragePredictions:
+    coefficients = LinearCombination([(fit.prepared.to_original, fit.coefficients)])
+    function = GroupPrediction(family, coefficients.value[None], order, groups)
+    return AveragePredictions(fit.repeats, designs, coefficients, function)
+
+
+def _estimate(analysis: FittedAnalysis, quantity: Quantity) -> Estimate:
+    estimate = analysis.estimate(quantity)
+    for caution in estimate.cautions:
         warn(caution)
-    return covariance.matrix
+    return estimate
 
 
 def _groups(fit: FittedModel, by: Name | None) -> tuple[list[object], Array]:
-    """Give the groups' labels, and their indicators on both samples."""
+    """The groups' labels, and their indicators on both samples."""
     encoded = fit.encoded
     if by is None:
         return [], np.ones((1, encoded.in_target.stop))
@@ -105,12 +107,45 @@ def interval_table(estimate: Array, error: Array, half: Array, index: pd.Index) 
     )
 
 
-def _table(estimate: Array, error: Array, critical: Array, index: pd.Index) -> pd.DataFrame:
-    return interval_table(estimate, error, critical * error, index)
+def _on_scale(
+    linked: Array, estimate: Estimate, gradient: Array, alpha: float, index: pd.Index
+) -> pd.DataFrame:
+    """The table of some functions of an estimate, by the delta method."""
+    contrast = estimate.contrast(gradient)
+    error = contrast.std_err + 0 * linked
+    return interval_table(linked, error, critical_value(alpha, contrast.df()) * error, index)
 
 
-def _errors(gradient: Array, covariance: Array) -> Array:
-    return np.sqrt(np.einsum("ij,jk,ik->i", gradient, covariance, gradient).clip(0))
+def margin_tables(
+    estimate: Estimate, reference: Array, link: GeneralisedLinear, alpha: float, index: pd.Index
+) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
+    """The tables of means, and of their differences from and ratios to those at `reference`.
+
+    A mean's interval is made on the scale of the link, which keeps a risk's between 0 and 1.
+    """
+    means = estimate.value
+    each = np.eye(len(means))
+    with np.errstate(all="ignore"):
+        linked = np.array([link.predictor(mean) for mean in means])
+    inside = np.isfinite(linked)
+    linked = np.where(inside, linked, 0)
+    gradient = each / link.link_slope(linked)
+    ends = _on_scale(linked, estimate, gradient, alpha, index)[COLUMNS[2:]].to_numpy()
+    ends = np.where(inside[:, None], link.inverse_link(ends), np.nan)
+    if (~inside & (estimate.std_err > 0)).any():
+        warn(
+            "Some means are outside the outcome's range, and have no interval: DR's correction "
+            "outweighs a very small or large risk there. Choose less extreme values, or use IMP."
+        )
+    table = pd.DataFrame(np.column_stack([means, estimate.std_err, ends]), index, COLUMNS)
+
+    contrast = each - each[reference]
+    differences = _on_scale(contrast @ means, estimate, contrast, alpha, index)
+    positive = np.where(means > 0, means, np.nan)
+    gradient = contrast / np.where(means > 0, means, np.inf)
+    logs = _on_scale(np.log(positive / positive[reference]), estimate, gradient, alpha, index)
+    ratios = np.exp(logs).assign(std_err=np.exp(logs["estimate"]) * logs["std_err"])
+    return table, differences, ratios
 
 
 def margins(
@@ -125,45 +160,36 @@ def margins(
     fit = analysis.first
     check_covariate(fit.encoded.formulas, variable)
     check_between("alpha", alpha, 0, 1)
+    family = _family(fit, "margins()")
     if at is None:
         at = levels_of(fit, variable) or np.unique(quantiles(fit, variable, [0.25, 0.5, 0.75]))
     values = as_values(at)
-    labels, groups = _groups(fit, by) if fit.encoded.moments is None else ([], np.ones((1, 1)))
-    if len(values) * len(groups) > MAX_MEANS:
+    labels, groups = _groups(fit, by)
+    size = len(values) * len(groups)
+    if size > MAX_MEANS:
         raise AtrlError(
             f"margins() gives at most {MAX_MEANS} means. Use fewer values, or dose_response()."
         )
 
-    def designs() -> list[WholeDesign]:
+    def means(fit: FittedModel) -> Statistic:
+        family = _family(fit, "margins()")
+        own_labels, groups = _groups(fit, by)
+        if own_labels != labels:
+            raise DataError(f"The groups of {by!r} differ between the fits. Merge the rare ones.")
         encoded = encode_values(fit, {variable: values}).data[variable]
-        return [WholeDesign.of(fit.prepared, {variable: encoded[[i]]}) for i in range(len(values))]
+        designs = [
+            WholeDesign.of(fit.prepared, {variable: encoded[[i]]}) for i in range(len(values))
+        ]
+        return _averages(fit, family, designs, groups, 0)
 
-    statistic = _averages(analysis, "margins()", designs, groups, 0)
-    order = (
-        np.arange(len(values) * len(groups)).reshape(len(values), -1).T.ravel()
-    )  # by group first
-    means = statistic.value[order]
-    covariance = _covariance(analysis, statistic)[np.ix_(order, order)]
+    by_group = np.arange(size).reshape(len(values), -1).T.ravel()
+    estimate = _estimate(analysis, means).contrast(np.eye(size)[by_group])
     index = pd.Index(values, name=variable, tupleize_cols=False)
     if by is not None:
         index = pd.MultiIndex.from_product([labels, values], names=[by, variable])
-    critical = critical_value(alpha, degrees(reported))
-    first = np.arange(len(means)) // len(values) * len(values)
-    each = np.eye(len(means))
-    contrast = each - each[first]
-    positive = np.where((means > 0) & (means[first] > 0), means, np.nan)
-    logs = np.log(positive / positive[first])
-    log_errors = _errors(contrast / np.where(means > 0, means, np.inf), covariance) + 0 * logs
-    ratios = np.exp(_table(logs, log_errors, critical, index))
-
-    return Margins(
-        _table(means, _errors(each, covariance), critical, index),
-        _table(contrast @ means, _errors(contrast, covariance), critical, index),
-        ratios.assign(std_err=ratios["estimate"] * log_errors),
-        _averaged(fit, reported),
-        reported.assumption,
-        alpha,
-    )
+    first = np.arange(size) // len(values) * len(values)
+    tables = margin_tables(estimate, first, family, alpha, index)
+    return Margins(*tables, _averaged(fit, reported), reported.assumption, alpha)
 
 
 @dataclass(repr=False, eq=False)
@@ -176,7 +202,8 @@ class Margins(Exportable):
     Attributes
     ----------
     means : DataFrame
-        The mean outcome, or the risk, if everyone in the target had that value.
+        The mean outcome, or the risk, if everyone in the target had that value. A risk's
+        interval is made on the logit scale, and a rate's on the log scale.
     differences, ratios : DataFrame
         The same against the first value. A ratio's interval is made on the log scale, so it
         is NaN where a mean is not positive.
@@ -197,10 +224,19 @@ class Margins(Exportable):
     >>> margins.means.round(3)
            estimate  std_err  ci_lower  ci_upper
     waist
-    80        0.097    0.010     0.077     0.117
-    100       0.175    0.008     0.159     0.190
-    120       0.288    0.015     0.259     0.316
+    80        0.097    0.010     0.079     0.119
+    100       0.175    0.008     0.160     0.190
+    120       0.288    0.015     0.260     0.317
     >>> margins.ratios.round(2)
+    223
+    margins.means.round(3)
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80        0.097    0.010     0.079     0.119
+    100       0.175    0.008     0.160     0.190
+    120       0.288    0.015     0.260     0.317
+    <BLANKLINE>
            estimate  std_err  ci_lower  ci_upper
     waist
     80         1.00     0.00      1.00      1.00
@@ -236,25 +272,21 @@ class Margins(Exportable):
         return report.margins_plot(self.means, self._outcome, self._alpha, ax)
 
 
+def _slopes(fit: FittedModel) -> Statistic:
+    """Each coefficient times the mean derivative of the inverse link, to first order."""
+    family = _family(fit, "get_margeff()")
+    everyone = np.ones((1, fit.encoded.in_target.stop))
+    slope = _averages(fit, family, [WholeDesign.of(fit.prepared, {})], everyone, 1)
+    params = slope.coefficients.value
+    terms = [(params[:, None], slope), (slope.value * np.eye(len(params)), slope.coefficients)]
+    return LinearCombination(terms, -params * slope.value)
+
+
 def marginal_effects(analysis: FittedAnalysis, reported: ReportedFit) -> "MarginalEffects":
-    """Multiply each slope by the mean derivative of the inverse link."""
+    """The average marginal effects, which in a linear model are the coefficients."""
     fit = analysis.first
-    prepared = fit.prepared
-    formulas = prepared.formulas
-    p = len(reported.names)
-    if reported.family.is_linear:
-        effects = reported.params
-        errors = reported.bse
-    else:
-        everyone = np.ones((1, fit.encoded.in_target.stop))
-        slope = _averages(
-            analysis, "get_margeff()", lambda: [WholeDesign.of(prepared, {})], everyone, 1
-        )
-        first, rest = np.hsplit(np.eye(1 + p), [1])
-        joint = LinearCombination([(first, slope), (rest, slope.coefficients)])
-        effects = reported.params * slope.value
-        gradient = np.column_stack([reported.params, slope.value * np.eye(p)])
-        errors = _errors(gradient, _covariance(analysis, joint))
+    formulas = fit.prepared.formulas
+    effects = reported.estimate if reported.family.is_linear else _estimate(analysis, _slopes)
     uses = Counter(v for term in formulas.terms for v in formulas.variables([term]))
     curves = [
         f.variables[0]
@@ -267,8 +299,8 @@ def marginal_effects(analysis: FittedAnalysis, reported: ReportedFit) -> "Margin
             f"is in several. For its whole effect, use margins({tied[0]!r})."
         )
     is_slope = [name not in ("Intercept", "const") for name in reported.names]
-    estimates = pd.DataFrame({"coef": effects, "std_err": errors}, reported.names)
-    df = degrees(reported)
+    estimates = pd.DataFrame({"coef": effects.value, "std_err": effects.std_err}, reported.names)
+    df = effects.df()
     return MarginalEffects(
         estimates[is_slope],
         df[is_slope] if isinstance(df, np.ndarray) else df,
@@ -285,14 +317,226 @@ class MarginalEffects(Exportable):
     The change in the risk of diabetes for each centimetre of waist and each year of age:
 
     >>> import statsmodels.api as sm
+    229
+    margins.ratios.round(2)
+    <BLANKLINE>
+    223
+    margins.means.round(3)
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80        0.097    0.010     0.079     0.119
+    100       0.175    0.008     0.160     0.190
+    120       0.288    0.015     0.260     0.317
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80         1.00     0.00      1.00      1.00
+    100        1.79     0.14      1.55      2.08
+    120        2.95     0.39      2.28      3.83
+    <BLANKLINE>
     >>> import atrl
+    309
+    import statsmodels.api as sm
+    <BLANKLINE>
+    229
+    margins.ratios.round(2)
+    <BLANKLINE>
+    223
+    margins.means.round(3)
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80        0.097    0.010     0.079     0.119
+    100       0.175    0.008     0.160     0.190
+    120       0.288    0.015     0.260     0.317
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80         1.00     0.00      1.00      1.00
+    100        1.79     0.14      1.55      2.08
+    120        2.95     0.39      2.28      3.83
+    <BLANKLINE>
+    <BLANKLINE>
     >>> data = atrl.datasets.load_nhanes()
+    310
+    import atrl
+    <BLANKLINE>
+    309
+    import statsmodels.api as sm
+    <BLANKLINE>
+    229
+    margins.ratios.round(2)
+    <BLANKLINE>
+    223
+    margins.means.round(3)
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80        0.097    0.010     0.079     0.119
+    100       0.175    0.008     0.160     0.190
+    120       0.288    0.015     0.260     0.317
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80         1.00     0.00      1.00      1.00
+    100        1.79     0.14      1.55      2.08
+    120        2.95     0.39      2.28      3.83
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
     >>> source = data[data.active == 1]
+    311
+    data = atrl.datasets.load_nhanes()
+    <BLANKLINE>
+    310
+    import atrl
+    <BLANKLINE>
+    309
+    import statsmodels.api as sm
+    <BLANKLINE>
+    229
+    margins.ratios.round(2)
+    <BLANKLINE>
+    223
+    margins.means.round(3)
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80        0.097    0.010     0.079     0.119
+    100       0.175    0.008     0.160     0.190
+    120       0.288    0.015     0.260     0.317
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80         1.00     0.00      1.00      1.00
+    100        1.79     0.14      1.55      2.08
+    120        2.95     0.39      2.28      3.83
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
     >>> target = data[data.active == 0].drop(columns="waist")
+    312
+    source = data[data.active == 1]
+    <BLANKLINE>
+    311
+    data = atrl.datasets.load_nhanes()
+    <BLANKLINE>
+    310
+    import atrl
+    <BLANKLINE>
+    309
+    import statsmodels.api as sm
+    <BLANKLINE>
+    229
+    margins.ratios.round(2)
+    <BLANKLINE>
+    223
+    margins.means.round(3)
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80        0.097    0.010     0.079     0.119
+    100       0.175    0.008     0.160     0.190
+    120       0.288    0.015     0.260     0.317
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80         1.00     0.00      1.00      1.00
+    100        1.79     0.14      1.55      2.08
+    120        2.95     0.39      2.28      3.83
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
     >>> results = atrl.DR.from_formula(
     ...     "diabetes ~ waist + age", source, target, family=sm.families.Binomial()
     ... ).fit()
+    313
+    target = data[data.active == 0].drop(columns="waist")
+    <BLANKLINE>
+    312
+    source = data[data.active == 1]
+    <BLANKLINE>
+    311
+    data = atrl.datasets.load_nhanes()
+    <BLANKLINE>
+    310
+    import atrl
+    <BLANKLINE>
+    309
+    import statsmodels.api as sm
+    <BLANKLINE>
+    229
+    margins.ratios.round(2)
+    <BLANKLINE>
+    223
+    margins.means.round(3)
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80        0.097    0.010     0.079     0.119
+    100       0.175    0.008     0.160     0.190
+    120       0.288    0.015     0.260     0.317
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80         1.00     0.00      1.00      1.00
+    100        1.79     0.14      1.55      2.08
+    120        2.95     0.39      2.28      3.83
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
     >>> results.get_margeff().margeff.round(4)
+    314
+    results = atrl.DR.from_formula(
+        "diabetes ~ waist + age", source, target, family=sm.families.Binomial()
+    ).fit()
+    <BLANKLINE>
+    313
+    target = data[data.active == 0].drop(columns="waist")
+    <BLANKLINE>
+    312
+    source = data[data.active == 1]
+    <BLANKLINE>
+    311
+    data = atrl.datasets.load_nhanes()
+    <BLANKLINE>
+    310
+    import atrl
+    <BLANKLINE>
+    309
+    import statsmodels.api as sm
+    <BLANKLINE>
+    229
+    margins.ratios.round(2)
+    <BLANKLINE>
+    223
+    margins.means.round(3)
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80        0.097    0.010     0.079     0.119
+    100       0.175    0.008     0.160     0.190
+    120       0.288    0.015     0.260     0.317
+    <BLANKLINE>
+           estimate  std_err  ci_lower  ci_upper
+    waist
+    80         1.00     0.00      1.00      1.00
+    100        1.79     0.14      1.55      2.08
+    120        2.95     0.39      2.28      3.83
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
+    <BLANKLINE>
     waist    0.0048
     age      0.0067
     dtype: float64

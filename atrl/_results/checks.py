@@ -134,7 +134,7 @@ class Checks(Estimates):
         top 10%    0.194
         dtype: float64
         """
-        fits = self._with_rows("diagnostics()").fits
+        fits = self._with_rows("diagnostics()").each("diagnostics()")
         each = {name: diagnose(fit) for name, fit in fits.items()}
         return each.popitem()[1] if len(each) == 1 else SeveralDiagnostics(each)
 
@@ -174,9 +174,11 @@ class Checks(Estimates):
          0.000      85.18        -0.12   2.71  0.52
          0.006      72.91        -0.23   4.63  0.48
         """
-        fit = self._single("sensitivity()")
+        analysis = self._with_rows("sensitivity()")
         caller = caller_namespace(0)
-        return sensitivity(fit, self._reported, deltas, along, variance_ratio, variable, caller)
+        return sensitivity(
+            analysis, self._reported, deltas, along, variance_ratio, variable, caller
+        )
 
     def backtest(self, by: str | Sequence[str]) -> Backtest:
         """Try the transfer within the source, where the answer is known.
@@ -202,7 +204,7 @@ class Checks(Estimates):
         age            0.00
         dtype: float64
         """
-        return backtest(self._single("backtest()"), self._reported, by)
+        return backtest(self._with_rows("backtest()").single("backtest()"), self._reported, by)
 
     def validate(self, data: DataFrame, *, design: SurveyDesign | None = None) -> Validation:
         """Test the invariance assumption on target rows where x was measured after all.
@@ -226,5 +228,5 @@ class Checks(Estimates):
                 delta  std_err  variance_ratio
         hba1c -0.0078   0.0037           1.428
         """
-        fit = self._single("validate()")
+        fit = self._with_rows("validate()").single("validate()")
         return validate(fit, data, design or self._model._target_design)

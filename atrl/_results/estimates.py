@@ -11,7 +11,6 @@ from statsmodels.base.wrapper import ResultsWrapper
 from atrl._core.arrays import Array
 from atrl._errors import AtrlError, DataError, check_between, check_choice
 from atrl._fitting.analysis import FittedAnalysis
-from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit
 from atrl._habits import no_attribute
 from atrl._post import hypotheses
@@ -63,7 +62,7 @@ class Estimates(ResultsWrapper):
         if self._analysis is None:
             raise DataError(
                 f"{what} needs the fitted model and its rows, which a saved result does not "
-                "hold, nor one pooled from other results. Call it on a model that you fit here."
+                "hold, nor one pooled from saved results. Call it on a model that you fit here."
             )
         return self._analysis
 
@@ -74,9 +73,6 @@ class Estimates(ResultsWrapper):
         if len(wanted) == len(names) and all(isinstance(c, bool | np.bool_) for c in wanted):
             return [name for name, keep in zip(names, wanted, strict=True) if keep]
         return choose_terms([by_place.get(col) or str(col) for col in wanted], names)
-
-    def _single(self, what: str) -> FittedModel:
-        return self._with_rows(what).single(what)
 
     @property
     def model(self) -> Any:
@@ -139,7 +135,7 @@ class Estimates(ResultsWrapper):
     @property
     def weights(self) -> pd.Series | None:
         """The density ratio on the source rows used, without sampling weights. None for IMP."""
-        fit = self._single("weights")
+        fit = self._with_rows("weights").single("weights")
         source = fit.encoded.source
         w = fit.w
         return None if w is None else pd.Series(w, source.frame.index(source.used), name="weights")

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Mapping
 from atrl._core import storage
 from atrl._errors import AtrlError
 from atrl._fitting import imputations, several_sources
+from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.options import HeterogeneityOption
 from atrl._fitting.plan import source_names
 from atrl._fitting.reported import FORMAT, ReportedFit
@@ -99,8 +100,11 @@ def load(path: storage.PathLike) -> Results:
     return Results.load(path)
 
 
-def _reports(results: Iterable[object], function: str) -> list[ReportedFit]:
-    reports = []
+def _unpacked(
+    results: Iterable[object], function: str
+) -> tuple[list[ReportedFit], list[FittedAnalysis] | None]:
+    """The reports and, if none was loaded from a file, the analyses."""
+    reports, analyses = [], []
     for fit in results:
         if not isinstance(fit, Results):
             raise AtrlError(
@@ -108,7 +112,8 @@ def _reports(results: Iterable[object], function: str) -> list[ReportedFit]:
                 ".fit() on a model, or atrl.load on a file."
             )
         reports.append(fit._reported)
-    return reports
+        analyses += [] if fit._analysis is None else [fit._analysis]
+    return reports, analyses if len(analyses) == len(reports) else None
 
 
 def pool_imputations(results: Iterable[Results]) -> Results:
@@ -126,7 +131,8 @@ def pool_imputations(results: Iterable[Results]) -> Results:
     -------
     Results
         With tables, tests, `frac_miss_info` and `save`. Each coefficient has Barnard and
-        Rubin's degrees of freedom, and joint tests are Li, Raghunathan and Rubin's.
+        Rubin's degrees of freedom, and joint tests are Li, Raghunathan and Rubin's. If no fit
+        was loaded from a file, it also has margins, predictions, curves and `sensitivity`.
 
     Raises
     ------
@@ -160,7 +166,7 @@ def pool_imputations(results: Iterable[Results]) -> Results:
     """
     if not isinstance(results, Iterable) or isinstance(results, str | Mapping):
         raise AtrlError("pool_imputations takes a list of two or more fitted results.")
-    return Results(imputations.pool(_reports(results, "pool_imputations")), None, None)
+    return Results(*imputations.pool(*_unpacked(results, "pool_imputations")), None)
 
 
 def pool_sources(
@@ -182,7 +188,8 @@ def pool_sources(
     Returns
     -------
     Results
-        With tables, tests, `sources` and `save`.
+        With tables, tests, `sources` and `save`. If no fit was loaded from a file, it also has
+        what a fit with a dict of frames has, but for ``leave_one_out``.
 
     Raises
     ------
@@ -214,7 +221,8 @@ def pool_sources(
     """
     if not isinstance(results, Mapping):
         raise AtrlError('pool_sources takes a dict of results, as in {"A": first, "B": second}.')
-    reports = dict(
-        zip(source_names(results), _reports(results.values(), "pool_sources"), strict=True)
-    )
-    return Results(several_sources.pool(reports, heterogeneity), None, None)
+    names = source_names(results)
+    reports, analyses = _unpacked(results.values(), "pool_sources")
+    by_name = None if analyses is None else dict(zip(names, analyses, strict=True))
+    pooled = several_sources.pool(dict(zip(names, reports, strict=True)), heterogeneity, by_name)
+    return Results(*pooled, None)

@@ -187,7 +187,7 @@ def test_refusals():
     with pytest.raises(atrl.AtrlError, match="'site 1'"):
         pooled(source_design={"site 0": SURVEY})
     with pytest.raises(atrl.AtrlError, match="several sources"):
-        pooled().sensitivity([0])
+        pooled().weights  # noqa: B018
     assert not hasattr(each()["site 0"], "sources")
 
 
