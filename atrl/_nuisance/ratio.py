@@ -6,6 +6,9 @@ Both solve one equation::
 
 With k = 0 it matches the samples' means, which is tilting. With k = N / n it is the
 score of the logistic regression for being a target row, whose odds are k w.
+
+A penalty adds ``penalty / 2 * var_source[log w]`` to what tilting minimises, and so takes
+``penalty * cov_source[d] eta`` from the equation. No coding of the terms changes that.
 """
 
 from dataclasses import dataclass
@@ -13,7 +16,7 @@ from typing import Literal
 
 import numpy as np
 
-from atrl._core.arrays import Array, chunks, gram
+from atrl._core.arrays import Array, apply, chunks, gram
 from atrl._core.newton import find_root
 from atrl._core.rows import Rows
 
@@ -24,7 +27,7 @@ Role = Literal["source", "target"]
 
 
 def balance_terms(w: Array, k: float, role: Role) -> tuple[Array, Array]:
-    """Give what multiplies ``d`` in the equation, and minus its slope in ``log w``."""
+    """The multiplier of ``d`` in the equation, and minus its slope in ``log w``."""
     if not k:
         return (-w, w) if role == "source" else (np.ones_like(w), np.zeros_like(w))
     share = 1 / (1 + k * w)
@@ -39,8 +42,11 @@ class RatioFit:
 
     params: Array
     k: float
-    gap: float = np.nan  # full sample only: the largest imbalance that is left
-    information: Array | None = None  # full sample only: minus the equation's derivative
+    penalty: float = 0.0
+    # The rest are for the full sample only.
+    gap: float = np.nan  # the largest value that is left in the equation
+    information: Array | None = None  # minus the equation's derivative
+    means: Array | None = None  # of d in the source
 
     def __call__(self, d: Array) -> Array:
         """Evaluate the ratio, as a (B, n) array."""
@@ -48,22 +54,37 @@ class RatioFit:
         return np.exp(w, out=w)
 
     def scores(self, d: Array, role: Role) -> Array:
-        """Give each row's term of the equation."""
+        """Each row's term of the equation."""
         if role == "target" and not self.k:
             return d
         with np.errstate(over="ignore"):  # a far target row's odds may be infinite
-            return d * balance_terms(self(d), self.k, role)[0]
+            scores = d * balance_terms(self(d), self.k, role)[0]
+        if self.penalty and self.means is not None:
+            centred = d - self.means[:, None]
+            scores -= self.penalty * centred * (self.params @ centred)
+        return scores
 
     def refit(self, source: Rows, target: Rows, weights: tuple[Array, Array]) -> "RatioFit":
         """Fit again under (B, n) and (B, N) weights, starting from here."""
-        equation = _Balance(source, target, weights, self.k)
+        equation = _Balance(source, target, weights, self.k, self.penalty)
         start = np.zeros_like(equation.fixed) + self.params
-        return RatioFit(find_root(equation, start, self.information), self.k)
+        return RatioFit(find_root(equation, start, self.information), self.k, self.penalty)
+
+
+def _covariance(d: Array, weights: Array) -> Array:
+    """The (B, k, k) covariance of the terms under (B, n) weights."""
+    means = weights @ d.T
+    covariance = gram(d, weights) - means[:, :, None] * means[:, None]
+    covariance[:, 0] = covariance[:, :, 0] = 0  # the constant's is rounding error
+    return covariance
 
 
 class _Balance:
-    def __init__(self, source: Rows, target: Rows, weights: tuple[Array, Array], k: float) -> None:
+    def __init__(
+        self, source: Rows, target: Rows, weights: tuple[Array, Array], k: float, penalty: float
+    ) -> None:
         self.k = k
+        self.ridge = penalty * _covariance(source.ratio, weights[0]) if penalty else None
         self.samples: dict[Role, tuple[Array, Array]] = {"source": (source.ratio, weights[0])}
         if k:
             self.samples["target"] = target.ratio, weights[1]
@@ -74,9 +95,11 @@ class _Balance:
     def __call__(self, eta: Array, differentiate: bool) -> tuple[Array, Array]:
         value = self.fixed.copy()
         information = np.zeros((*eta.shape, eta.shape[1]))
-        ratio = RatioFit(
-            eta[:1] if (eta == eta[0]).all() else eta, self.k
-        )  # replicates start alike
+        if self.ridge is not None:
+            value -= apply(self.ridge, eta)
+            information += self.ridge
+        alike = (eta == eta[0]).all()  # as replicates are at the start
+        ratio = RatioFit(eta[:1] if alike else eta, self.k)
         for role, (d, weights) in self.samples.items():
             for part in chunks(d.shape[1], len(eta)):
                 w = ratio(d[:, part])
@@ -92,10 +115,13 @@ class _Balance:
         return value, information
 
 
-def fit_ratio(source: Rows, target: Rows, weights: tuple[Array, Array], k: float) -> RatioFit:
+def fit_ratio(
+    source: Rows, target: Rows, weights: tuple[Array, Array], k: float, penalty: float = 0.0
+) -> RatioFit:
     """Fit the ratio on the full samples."""
-    equation = _Balance(source, target, weights, k)
+    equation = _Balance(source, target, weights, k, penalty)
     eta = find_root(equation, np.zeros_like(equation.fixed))
     # Convergence is judged by the moments themselves, not by the solver's word.
     gap, information = equation(eta, True)
-    return RatioFit(eta, k, float(np.abs(gap).max()), information[0])
+    means = source.ratio @ weights[0][0]
+    return RatioFit(eta, k, penalty, float(np.abs(gap).max()), information[0], means)

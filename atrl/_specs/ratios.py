@@ -1,16 +1,23 @@
 """The parametric density ratios."""
 
 from dataclasses import dataclass
+from numbers import Real
+from typing import Literal
 
 import numpy as np
 
+from atrl._core.arrays import Array, effective_size
 from atrl._equations.terms import Nuisances
+from atrl._errors import AtrlError
 from atrl._nuisance.learned import FoldSplit
 from atrl._nuisance.ratio import MOMENT_TOLERANCE, fit_ratio
 from atrl._prepare.choices import NuisanceFit, NuisanceModel, needs_rows
 from atrl._prepare.model import PreparedModel
 from atrl._prepare.overlap import check_reach, no_ratio
 from atrl._specs.base import RatioSpec
+
+AUTO_PENALTY = 3000  # over the source's effective size; chosen in benchmarks/masking.py
+MAX_PENALTY = 1e8  # beyond this the weights are equal to eight digits
 
 
 @dataclass(frozen=True)
@@ -25,6 +32,12 @@ class TiltingRatio(RatioSpec):
     formula : str, optional
         The terms of ``d``, such as ``"bmi + age + sex"``. By default the outcome and the
         regression's shared terms.
+    penalty : float or "auto"
+        Gives up exact balance for steadier weights, by adding ``penalty / 2`` times the
+        variance of ``log w`` to what tilting minimises. That is a ridge penalty on the
+        standardised, uncorrelated terms. `DR` then leans on its imputation model for the
+        imbalance that is left. "auto" is 3,000 over the source's effective size, so that it
+        vanishes as the source grows.
 
     See Also
     --------
@@ -43,12 +56,33 @@ class TiltingRatio(RatioSpec):
     0.5    0.88
     1.0    3.33
     Name: weights, dtype: float64
+
+    A penalty draws the weights towards one.
+
+    >>> ratio = atrl.TiltingRatio("sbp + age + sex + race", penalty="auto")
+    >>> model = atrl.DR.from_formula("sbp ~ hba1c + age + sex", source, target, density_ratio=ratio)
+    >>> model.fit().weights.quantile([0, 0.5, 1]).round(2)
+    0.0    0.62
+    0.5    0.96
+    1.0    1.81
+    Name: weights, dtype: float64
     """
 
     formula: str | None = None
+    penalty: float | Literal["auto"] = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        penalty: object = self.penalty
+        if isinstance(penalty, Real) and not isinstance(penalty, bool):
+            valid = float(penalty) >= 0
+        else:
+            valid = isinstance(penalty, str) and penalty == "auto"
+        if not valid:
+            raise AtrlError(f'penalty must be "auto" or a number of 0 or more, not {penalty!r}.')
 
     def _model(self) -> NuisanceModel:
-        return Tilting(self.formula)
+        return Tilting(self.formula, self.penalty)
 
 
 @dataclass(frozen=True)
@@ -94,10 +128,11 @@ class Tilting(NuisanceModel):
     """Weights that match the target's means."""
 
     formula: str | None
+    penalty: float | Literal["auto"] = 0
     kind = "tilting"
 
     def formulas(self) -> dict[str, str | None]:
-        """Give its formula."""
+        """Its formula, by role."""
         return {"ratio": self.formula}
 
     def check_summarisable(self) -> None:
@@ -107,18 +142,42 @@ class Tilting(NuisanceModel):
         """Fit on the full samples, or say why that cannot be done."""
         return self._solve(prepared, 0.0)
 
+    def _penalty(self, prepared: PreparedModel) -> float:
+        if self.penalty == "auto":
+            return AUTO_PENALTY / effective_size(prepared.source.weights)
+        return min(float(self.penalty), MAX_PENALTY)
+
     def _solve(self, prepared: PreparedModel, k: float) -> NuisanceFit:
         source = prepared.source.rows
+        penalty = self._penalty(prepared)
+        if k or penalty:  # exact tilting finds this out by itself
+            check_reach(prepared)
         with np.errstate(all="ignore"):
-            ratio = fit_ratio(source, prepared.target.rows, prepared.equations.weights, k)
+            ratio = fit_ratio(source, prepared.target.rows, prepared.equations.weights, k, penalty)
             if not ratio.gap < MOMENT_TOLERANCE:
                 check_reach(prepared)
                 raise no_ratio(prepared)
-            return NuisanceFit(Nuisances(w=ratio(source.ratio), ratio=ratio))
+            w = ratio(source.ratio)
+        cautions = _left_unbalanced(prepared, w[0]) if penalty else ()
+        return NuisanceFit(Nuisances(w=w, ratio=ratio), cautions)
 
     def describe(self, prepared: PreparedModel) -> dict[str, str]:
-        """Give its line of the summary."""
-        return {"Density ratio": f"{prepared.formulas.sides['ratio'].text}  ({self.kind})"}
+        """Its line of the summary."""
+        penalty = self._penalty(prepared)
+        kind = self.kind + f", penalty {penalty:.3g}" * bool(penalty)
+        return {"Density ratio": f"{prepared.formulas.sides['ratio'].text}  ({kind})"}
+
+
+def _left_unbalanced(prepared: PreparedModel, w: Array) -> tuple[str, ...]:
+    """A caution for IW, which has no imputation model to make up for inexact balance."""
+    source, target = prepared.source, prepared.target
+    left = np.linalg.norm(source.mean(w * source.rows.ratio) - target.mean(target.rows.ratio))
+    if prepared.equations.imputed or left**2 * effective_size(source.weights) < 1:
+        return ()
+    return (
+        f"The penalty leaves the weighted source {left:.2g} standard deviations from the target, "
+        "which biases IW. Use DR, or penalty=0.",
+    )
 
 
 class _Logistic(Tilting):
@@ -128,5 +187,4 @@ class _Logistic(Tilting):
         raise needs_rows("LogisticRatio", "Use TiltingRatio")
 
     def fit(self, prepared: PreparedModel, folds: FoldSplit | None) -> NuisanceFit:
-        check_reach(prepared)  # tilting finds this out by itself
         return self._solve(prepared, prepared.target.sampling.size / prepared.source.sampling.size)
