@@ -1,8 +1,14 @@
 """Answers to habits from statsmodels that do not carry over: why not, and what to use."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 from atrl._errors import AtrlError
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _CLUSTERS = 'pass atrl.SurveyDesign(psu="column") as source_design= or target_design='
 _WEIGHTS = 'pass atrl.SurveyDesign(weights="column") as source_design= or target_design='
@@ -37,6 +43,28 @@ _ARGUMENTS = {
     "start_params": "The solver finds its own start, so leave it out.",
     "random_state": "It is spelled rng=.",
     "seed": "It is spelled rng=.",
+    **dict.fromkeys(
+        ["which", "linear", "pred_type"],
+        "Predictions are means. For the linear predictor, apply the link to them, as with np.log.",
+    ),
+    **dict.fromkeys(
+        ["average", "agg_weights"], "For a mean prediction over the target, use margins()."
+    ),
+    **dict.fromkeys(
+        ["xname", "yname", "title", "slim"],
+        "For a table with your own names, use atrl.compare([results], labels=...).",
+    ),
+    **dict.fromkeys(
+        ["cov_p", "invcov", "df_constraints", "scale"],
+        "The fit's own covariance is used. For another, fit again with cov_type=.",
+    ),
+    **dict.fromkeys(
+        ["column", "r_matrix", "other"],
+        "Index the table that it returns or, for a contrast's error, use t_test().",
+    ),
+    "transform": "New rows always go through the formula: give its columns as they were measured.",
+    "row_labels": "The result has the index of the new data.",
+    "remove_data": "The file never holds rows, so leave it out.",
 }
 _PER_ROW = (
     "The target's rows lack the borrowed covariate, so they have no fitted value or residual. "
@@ -74,6 +102,18 @@ def refuse_keywords(function: str, keywords: Mapping[str, object]) -> None:
     for name in keywords:
         advice = _ARGUMENTS.get(name, "Check its spelling.")
         raise UnknownArgumentError(f"{function}() has no argument {name!r}. {advice}")
+
+
+def answers_habits(method: Callable[P, T]) -> Callable[P, T]:
+    """Make a method that statsmodels also has explain the keywords that it lacks."""
+    known = list(inspect.signature(method).parameters)
+
+    @wraps(method)
+    def checked(*args: P.args, **keywords: P.kwargs) -> T:
+        refuse_keywords(method.__name__, {k: v for k, v in keywords.items() if k not in known})
+        return method(*args, **keywords)
+
+    return checked
 
 
 def no_attribute(name: str) -> AttributeError:

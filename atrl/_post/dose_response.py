@@ -1,20 +1,26 @@
 """A variable's contrast with a reference value, on the scale of the link."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
-from atrl._errors import AtrlError, DataError, listing
+from atrl._errors import AtrlError, DataError, check_between, listing
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit
 from atrl._formula.designs import Column
 from atrl._frames.labels import Name
 from atrl._post.margins import interval_table
 from atrl._post.prediction import margin_of_error
-from atrl._post.settings import as_values, check_covariate, encode_values, levels_of, quantiles
+from atrl._post.settings import (
+    as_values,
+    check_covariate,
+    common_levels,
+    encode_values,
+    round_quantiles,
+)
 from atrl._report import effects as report
 from atrl._report.effects import Curve
 from atrl._report.plots import Axes, Figure
@@ -23,10 +29,14 @@ from atrl._report.tables import Exportable, Summary
 POINTS = 50
 
 
+def _is_value(value: object) -> bool:
+    return not pd.api.types.is_list_like(value) and not pd.isna(value)
+
+
 def _design_rows(
     fit: FittedModel, variable: Name, values: list[object], given: Mapping[str, object]
 ) -> tuple[Array, list[Name]]:
-    """Give the columns that involve the variable, and the modifiers that were averaged over."""
+    """The columns that involve the variable, and the modifiers that were averaged over."""
     encoded = fit.encoded
     formulas = encoded.formulas
     new = encode_values(fit, {variable: values} | {k: [v] * len(values) for k, v in given.items()})
@@ -52,7 +62,7 @@ def _design_rows(
 
 
 def dose_response(
-    fit: FittedModel,
+    fits: Sequence[FittedModel],
     reported: ReportedFit,
     variable: Name,
     at: object,
@@ -61,17 +71,28 @@ def dose_response(
     alpha: float,
 ) -> "DoseResponse":
     """Contrast each value with the reference."""
+    fit = fits[0]
     formulas = fit.encoded.formulas
-    if not isinstance(given, Mapping | None) or variable in (given or {}):
-        raise AtrlError('given must hold values of other covariates, as in given={"sex": "Male"}.')
-    for name in (variable, *(given or {})):
+    check_covariate(formulas, variable)
+    check_between("alpha", alpha, 0, 1)
+    if (
+        not isinstance(given, Mapping | None)
+        or variable in (given or {})
+        or not all(map(_is_value, (given or {}).values()))
+    ):
+        raise AtrlError(
+            'given must hold one value each of other covariates, as in given={"sex": "Male"}.'
+        )
+    if reference is not None and not _is_value(reference):
+        raise AtrlError(f"reference must be one value of {variable!r}.")
+    for name in given or {}:
         check_covariate(formulas, name)
-    levels = levels_of(fit, variable)
+    levels = common_levels(fits, variable)
     if reference is None:
-        reference = levels[0] if levels else quantiles(fit, variable, [0.5])[0]
+        reference = levels[0] if levels else round_quantiles(fits, variable, [0.5])[0]
     (reference,) = as_values([reference])
     if at is None and levels is None:
-        low, high = quantiles(fit, variable, [0.025, 0.975])
+        low, high = round_quantiles(fits, variable, [0.025, 0.975])
         at = np.linspace(low, high, POINTS)
     elif at is None:
         at = levels

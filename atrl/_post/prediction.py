@@ -4,9 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from atrl._core.arrays import Array
-from atrl._errors import counted
+from atrl._errors import AtrlError, DataError, counted, listing
 from atrl._fitting.reported import ReportedFit
 from atrl._formula.designs import Column
 from atrl._frames.frames import Frame
@@ -108,7 +109,7 @@ class Prediction:
 
 
 def margin_of_error(reported: ReportedFit, contrasts: Array, alpha: float) -> Array:
-    """Give the half-width of each contrast's interval, which is zero for a contrast of nothing."""
+    """The half-width of each contrast's interval, which is zero for a contrast of nothing."""
     errors = np.linalg.norm(contrasts @ reported.root, axis=1)
     half = np.zeros(len(errors))
     some = errors > 0
@@ -116,10 +117,37 @@ def margin_of_error(reported: ReportedFit, contrasts: Array, alpha: float) -> Ar
     return half
 
 
-def predict(prepared: PreparedModel, reported: ReportedFit, frame: Frame) -> Prediction:
+def _given_offset(name: str, values: ArrayLike, rows: int) -> Array:
+    """An ``exposure`` or an ``offset`` on the scale of the link, for each new row."""
+    try:
+        numbers = np.broadcast_to(np.asarray(values, dtype=float), rows)
+    except (TypeError, ValueError):
+        raise AtrlError(f"{name} must be one number, or one for each of the new rows.") from None
+    if np.isinf(numbers).any() or (name == "exposure" and (numbers <= 0).any()):
+        raise DataError(f"{name} must be finite{' and above 0' * (name == 'exposure')}.")
+    return np.log(numbers) if name == "exposure" else numbers
+
+
+def predict(
+    prepared: PreparedModel,
+    reported: ReportedFit,
+    frame: Frame,
+    exposure: ArrayLike | None = None,
+    offset: ArrayLike | None = None,
+) -> Prediction:
     """Encode new rows, to predict for them."""
     formulas = prepared.formulas
     offsets = formulas.special.offsets
+    arguments = {"exposure": exposure, "offset": offset}
+    given = [_given_offset(k, v, len(frame)) for k, v in arguments.items() if v is not None]
+    if given and len(given) != len(offsets):
+        raise AtrlError(
+            f"The model's offsets are {listing(offsets)}. Give their columns in the new data, and "
+            "leave out exposure= and offset=."
+            if offsets
+            else "The model has no exposure or offset, so leave those arguments out."
+        )
+    offsets = () if given else offsets
     needed = {
         **dict.fromkeys(
             formulas.variables([offsets]), ("an offset", "For a rate, set the exposure to 1.")
@@ -132,5 +160,6 @@ def predict(prepared: PreparedModel, reported: ReportedFit, frame: Frame) -> Pre
     new = prepared.encoded.encoding.read(frame, [*formulas.regression_codes, *offsets])
     columns = [*prepared.design.columns, *(Column(code, ((code, 0),)) for code in offsets)]
     matrix = new.matrix(columns) if len(new) else np.zeros((len(columns), 0))
-    design, offset = np.split(matrix, [len(reported.names)])
-    return Prediction(reported, frame.index(), new.used, design, offset.sum(axis=0))
+    design, rest = np.split(matrix, [len(reported.names)])
+    total = rest.sum(axis=0) + sum(values[new.used] for values in given)
+    return Prediction(reported, frame.index(), new.used, design, total)

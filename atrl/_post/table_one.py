@@ -1,97 +1,123 @@
 """The samples side by side, before and after weighting."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array, effective_size
-from atrl._errors import AtrlError, DataError
+from atrl._errors import AtrlError, DataError, concerning, counted
 from atrl._fitting.estimate import FittedModel
-from atrl._frames.labels import MAX_NAMED_LEVELS, MIN_HOLDERS, Name
+from atrl._frames.labels import Name
+from atrl._post.characteristics import STATISTICS, Rows, is_skewed, statistics
 from atrl._prepare.choices import needs_rows
-from atrl._prepare.samples import EncodedSample
+from atrl._prepare.samples import EncodedSample, EncodedSamples
 from atrl._report import table_one as report
+from atrl._report.labels import plain
+from atrl._report.numbers import shown
+from atrl._report.table_one import Layout, standardised
 from atrl._report.tables import Exportable, Summary
 
-RARE = "(rare levels)"
+MAX_GROUPS = 10
 
 
-class Group(NamedTuple):
-    """Some samples' used rows, as one population."""
-
-    samples: list[EncodedSample]
-    weights: Array
-
-    def values(self, name: Name) -> pd.Series:
-        """Give a column's numbers or labels, all missing where a sample lacks it."""
-        parts = []
-        for sample in self.samples:
-            if name not in sample.frame:
-                parts.append(np.full(sample.counts.used, np.nan))
-                continue
-            variable = sample.variable(name, "named in variables=")
-            labels = variable.levels
-            parts.append(
-                variable.values
-                if labels is None
-                else np.array([*labels, None], dtype=object)[variable.values]
-            )
-        return pd.Series(np.concatenate(parts))
-
-    def gaps(self, name: Name) -> float:
-        """Count the rows in the domain that lack a column, used or not."""
-        if any(name not in sample.frame for sample in self.samples):
-            return np.nan
-        return sum(int((s.frame.variable(name).missing & s.eligible).sum()) for s in self.samples)
+def _variables(rows: Rows, variables: Sequence[Name] | None) -> list[Name]:
+    """The columns asked for or, by default, those of the model."""
+    if variables is not None:
+        names = list(variables) if pd.api.types.is_list_like(variables) else [variables]
+        if not names or any(map(pd.api.types.is_list_like, names)):
+            raise AtrlError('variables must list columns, as in ["age", "sex"].')
+        return list(dict.fromkeys(names))
+    first = rows.pairs[0]
+    nuisance = (v for p in rows.pairs for v in p.formulas.variables(p.formulas.nuisance_terms))
+    names = [*first.formulas.required_variables(), *nuisance]
+    return [name for name in dict.fromkeys(names) if name in first.source.frame]
 
 
-def _mean_and_sd(values: Array, weights: Array) -> tuple[float, float]:
-    known = ~np.isnan(values)
-    if known.sum() < MIN_HOLDERS:
-        return np.nan, np.nan
-    a = weights[known] / weights[known].sum()
-    mean = a @ values[known]
-    return mean, np.sqrt(a @ (values[known] - mean) ** 2 / max(1 - a @ a, 1e-12))
+def _censored(encoded: EncodedSamples) -> dict[Name, str]:
+    """The columns of the time and the event, with their factors, if the fit cut follow-up short."""
+    formulas = encoded.formulas
+    exit = formulas.special.exit
+    if exit is None:
+        return {}
+    recorded = formulas.factors[exit](encoded.data, "the source")
+    if np.allclose(recorded, encoded.values[exit], rtol=1e-7, atol=0):
+        return {}
+    others = formulas.variables([*formulas.terms, formulas.special.times[:-1]])
+    pairs = ((v, code) for code in (exit, formulas.outcome) for v in formulas.variables([(code,)]))
+    return {name: code for name, code in pairs if name not in others}
 
 
-def _columns(
-    fit: FittedModel, name: Name, values: pd.Series
-) -> Iterator[tuple[str, bool, pd.Series]]:
-    """Give the label of each row of the table, whether it is a share, and its values."""
-    known = fit.encoded.data.get(name)
-    declared = any(
-        f.levels is not None
-        and f.is_declared
-        and f.expression.startswith("C(_variable")
-        and f.variables[0] == name
-        for f in fit.encoded.factors.values()
-    )
-    counts = values.value_counts(sort=False)
-    if (
-        values.dtype != object
-        and not pd.api.types.is_string_dtype(values)
-        and not declared
-        and len(counts) > 2
-    ):
-        yield "", False, values
-        return
-    order = list(known.categories()[1]) if known is not None else []
-    levels = [
-        *(v for v in order if v in counts),
-        *sorted((v for v in counts.index if v not in order), key=str),
-    ]
-    common = [level for level in levels if counts[level] >= MIN_HOLDERS]
-    if len(common) > 2 * MAX_NAMED_LEVELS:
-        raise DataError(f"{name!r} has too many levels for a table. Leave it out with variables=.")
-    is_flag = set(levels) == {0, 1} and not declared
-    for level in [1] if is_flag else common:
-        label = "" if is_flag else f"{level:g}" if isinstance(level, float) else str(level)
-        yield label, True, (1.0 * (values == level)).where(values.notna())
-    if len(common) < len(levels) and not is_flag:
-        yield RARE, True, (1.0 * ~values.isin(common)).where(values.notna())
+def _gaps(samples: Sequence[EncodedSample], name: Name) -> float:
+    """The number of rows in the domain that lack a column, used or not."""
+    if any(name not in sample.frame for sample in samples):
+        return np.nan
+    return sum(int((s.frame.variable(name).missing & s.eligible).sum()) for s in samples)
+
+
+def _weights(fits: Sequence[FittedModel], shares: Array) -> dict[str, Array]:
+    """Each population's weights on all the rows, which are NaN outside it."""
+    sources = {"source": [fit.encoded.n_source * fit.encoded.source.weights for fit in fits]}
+    if fits[0].w is not None:
+        sources["weighted"] = [a * fit.source_weights for a, fit in zip(shares, fits, strict=True)]
+    target = fits[0].encoded.target.weights
+    weights = {key: np.hstack([*own, np.nan * target]) for key, own in sources.items()}
+    return weights | {"target": np.hstack([np.nan * np.hstack(sources["source"]), target])}
+
+
+def _groups(rows: Rows, by: Name) -> dict[str, Array]:
+    """The rows of each group that is large enough to be named."""
+    if pd.api.types.is_list_like(by):
+        raise AtrlError("by must name one column. To cross two, make a column of their pairs.")
+    censored = {name: code for pair in rows.pairs for name, code in _censored(pair).items()}
+    variable = rows.factor(censored[by]) if by in censored else rows.column(by)
+    is_few = len(variable.counts()) <= MAX_GROUPS
+    groups = rows.levels(variable)[0] if is_few else {}
+    if not groups:
+        raise DataError(
+            f"by must have from 1 to {MAX_GROUPS} groups of several people, and {by!r} does not. "
+            "Band it in the frames, at the same cut points in each, as with pd.cut, and fit again."
+        )
+    return dict(zip(shown(groups), groups.values(), strict=True))
+
+
+def _notes(rows: Rows, is_censored: bool, ungrouped: int) -> list[str]:
+    """How the rows differ from those of the frames."""
+    first = rows.pairs[0]
+    notes = []
+    if any(np.ptp(s.weights) > 1e-12 * s.weights[0] for p in rows.pairs for s in p.samples):
+        weights = "any survey weights"
+        own = [c for c in first.source.design_columns if c not in first.target.design_columns]
+        if rows.is_subsample and own:
+            weights += f" and, for the measured rows, the inverse of the probability {own[0]!r}"
+        notes.append(f"Counts are of rows, but every other figure is weighted by {weights}.")
+    if len(rows.pairs) > 1:
+        notes.append(
+            f"The {len(rows.pairs)} sources count by their sizes and, once weighted, by their "
+            "shares of the estimate."
+        )
+    if is_censored:
+        notes.append(
+            "Times and events are as analysed, with the source censored at the target's last time."
+        )
+    if ungrouped:
+        notes.append(f"No column has the {counted(ungrouped, 'row')} of a missing or rare group.")
+    return notes
+
+
+def _line(values: Array, is_share: bool, weights: Mapping[str, Array]) -> dict[str, float]:
+    """One line's statistics in each population, and their standardised differences."""
+    line: dict[str, float] = {}
+    for key, own in weights.items():
+        inside = ~np.isnan(own)
+        found = statistics(values[inside], own[inside], is_share)
+        line |= {key + ending: value for ending, value in zip(STATISTICS, found, strict=True)}
+    sds = line["source_sd"], line["target_sd"]
+    for key, title in (("source", "difference"), ("weighted", "weighted_difference")):
+        if key in weights:
+            line[title] = standardised(line[key] - line["target"], *sds)
+    return line
 
 
 def table_one(
@@ -99,77 +125,70 @@ def table_one(
     shares: Array,
     variables: Sequence[Name] | None,
     labels: Mapping[str, str] | None,
+    by: Name | None,
 ) -> "TableOne":
     """Describe the sources, in the given shares, and the target."""
-    first = fits[0]
-    encoded = first.encoded
-    formulas = encoded.formulas
-    if encoded.moments is not None:
+    rows = Rows([fit.encoded for fit in fits])
+    first = rows.pairs[0]
+    if first.moments is not None:
         raise needs_rows("table_one()", "Print the TargetSummary for the target's means")
-    terms = [term for fit in fits for term in fit.encoded.formulas.nuisance_terms]
-    if variables is None:
-        factors = {code: f for fit in fits for code, f in fit.encoded.factors.items()}
-        names = [
-            *formulas.required_variables(),
-            *(v for t in terms for c in t for v in factors[c].variables),
-        ]
-        variables = [name for name in dict.fromkeys(names) if name in encoded.source.frame]
-    variables = [variables] if isinstance(variables, str) else list(variables)
-    if (
-        not isinstance(labels, Mapping | None)
-        or not set(labels or ()) <= set(variables)
-        or not variables
-    ):
-        raise AtrlError(
-            "variables must list columns, and labels be a dict whose keys are among them."
-        )
-    sources = [fit.encoded.source for fit in fits]
-    sizes = np.array([source.counts.used for source in sources])
-    groups = {
-        "source": Group(
-            sources, np.hstack([n * s.weights for n, s in zip(sizes, sources, strict=True)])
-        )
+    names = _variables(rows, variables)
+    everyone = _weights(fits, shares)
+    groups = {"": np.True_} if by is None else _groups(rows, by)
+    if not isinstance(labels, Mapping | None) or not set(labels or ()) <= {*names, by}:
+        raise AtrlError("labels must be a dict whose keys are among the table's variables.")
+    weights = {
+        group: {key: np.where(holds, own, np.nan) for key, own in everyone.items()}
+        for group, holds in groups.items()
     }
-    if first.w is not None:
-        groups["weighted"] = Group(
-            sources, np.hstack([a * f.source_weights for a, f in zip(shares, fits, strict=True)])
-        )
-    groups["target"] = Group([encoded.target], encoded.target.weights)
-    has_subsample = encoded.source.name == encoded.target.name
-    rows = {}
-    for name in variables:
-        if name not in encoded.source.frame and name not in encoded.target.frame:
-            raise encoded.source.frame.absent(name, "named in variables=")
-        borrowed = name in formulas.unmeasured
-        is_withheld = borrowed and not has_subsample
-        theirs = (
-            pd.Series(np.full(len(encoded.target.weights), np.nan))
-            if borrowed
-            else groups["target"].values(name)
-        )
-        both = pd.Series(np.concatenate([groups["source"].values(name), theirs]))
+    censored = {name: code for pair in rows.pairs for name, code in _censored(pair).items()}
+    is_censored = any(name in censored for name in (*names, by))
+    declared = [f.variables[0] for f in first.factors.values() if f.is_declared_column]
+    titles: dict[Name, str] = {}
+    lines = {}
+    for name in [name for name in names if name != by] or names:
+        title = plain(censored[name]) if name in censored else str(name)
+        if name in censored and title in titles.values():
+            continue
+        titles[name] = title
+        variable = rows.factor(censored[name]) if name in censored else rows.column(name)
+        is_withheld = name in first.formulas.unmeasured and not rows.is_subsample
         gaps = {
-            "source_missing": groups["source"].gaps(name),
-            "target_missing": np.nan if is_withheld else groups["target"].gaps(name),
+            "source_missing": _gaps([pair.source for pair in rows.pairs], name),
+            "target_missing": np.nan if is_withheld else _gaps([first.target], name),
         }
-        for level, is_share, column in _columns(first, name, both):
-            ours, target = np.split(column.to_numpy(float), [sizes.sum()])
-            row: dict[str, float] = {"is_share": is_share}
-            for key, group in groups.items():
-                row[key], row[f"{key}_sd"] = _mean_and_sd(
-                    target if key == "target" else ours, group.weights
-                )
-            spread = np.sqrt((row["source_sd"] ** 2 + row["target_sd"] ** 2) / 2) or np.nan
-            row["difference"] = (row["source"] - row["target"]) / spread
-            if "weighted" in groups:
-                row["weighted_difference"] = (row["weighted"] - row["target"]) / spread
-            rows[name, level] = row | gaps
-    table = pd.DataFrame(
-        list(rows.values()), pd.MultiIndex.from_tuples(list(rows), names=["variable", "level"])
+        with concerning(repr(name)):
+            for level, is_share, values in rows.lines(variable, name in declared):
+                kind = {"is_share": is_share, "is_skewed": not is_share and is_skewed(values)}
+                for group, own in weights.items():
+                    lines[group, name, level] = kind | _line(values, is_share, own) | gaps
+    keys = [key for group in groups for key in lines if key[0] == group]
+    index = pd.MultiIndex.from_tuples(keys, names=["group", "variable", "level"])
+    table = pd.DataFrame([lines[key] for key in keys], index)
+    table = table.drop(columns="weighted_n", errors="ignore")
+    # The columns that came later stand last, so that the others keep their places.
+    later = [c for c in table if c.endswith(("is_skewed", *STATISTICS[2:]))]
+    table = table[[*table.columns.drop(later), *later]]
+    sizes = {
+        (group, key): (len(own), effective_size(own) if len(own) else 0)
+        for group in groups
+        for key in everyone
+        for own in [weights[group][key][~np.isnan(weights[group][key])]]
+    }
+    # A sample without the column has no groups, and so no table.
+    grouped = {key: sum(sizes[group, key][0] for group in groups) for key in ("source", "target")}
+    total = {"source": rows.n_source, "target": len(first.target.weights)}
+    if rows.is_subsample and grouped["target"]:
+        del total["source"]
+    ungrouped = sum(n - grouped[key] for key, n in total.items() if grouped[key])
+    layout = Layout(
+        sizes,
+        {by: plain(censored[by]) if by in censored else str(by)} | titles | dict(labels or {}),
+        "Measured" if rows.is_subsample else "Source",
+        by,
+        _notes(rows, is_censored, ungrouped),
     )
-    counts = {key: (len(g.weights), effective_size(g.weights)) for key, g in groups.items()}
-    source_label = "Measured" if has_subsample else "Source"
-    return TableOne(table, counts, dict(labels or {}), source_label)
+    return TableOne(table.droplevel("group") if by is None else table, layout)
 
 
 @dataclass(repr=False, eq=False)
@@ -182,7 +201,11 @@ class TableOne(Exportable):
         By variable and level: the mean and standard deviation in the ``source``, the ``weighted``
         source and the ``target``, under their survey weights; the standardised ``difference``
         from the target, and the ``weighted_difference``; and how many rows of each sample lack
-        the variable. Where ``is_share`` is true, the mean is a proportion.
+        the variable. Where ``is_share`` is true, the mean is a proportion, and ``source_n`` and
+        ``target_n`` count the rows in the level. Otherwise they count the rows with a value, and
+        columns such as ``target_q1``, ``target_median`` and ``target_q3`` hold the quartiles,
+        which are printed where ``is_skewed`` is true. With ``by=``, the ``group`` comes first in
+        the index, and the gaps are still those of the whole sample.
 
     Examples
     --------
@@ -204,10 +227,8 @@ class TableOne(Exportable):
     """
 
     table: pd.DataFrame
-    _counts: dict[str, tuple[int, float]]
-    _labels: dict[str, str]
-    _source_label: str
+    _layout: Layout
 
     def summary(self) -> Summary:
         """Return the table as it would be printed."""
-        return report.summary(self.table, self._counts, self._labels, self._source_label)
+        return report.summary(self.table, self._layout)

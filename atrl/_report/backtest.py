@@ -10,8 +10,10 @@ from atrl._errors import counted
 from atrl._fitting.reported import ReportedFit
 from atrl._report import plots
 from atrl._report.labels import readable
+from atrl._report.numbers import fixed
 from atrl._report.plots import Axes, Figure
-from atrl._report.tables import Summary, Table, fixed
+from atrl._report.references import reference_notes, references
+from atrl._report.tables import Summary, Table
 
 
 def summary(
@@ -47,7 +49,11 @@ def summary(
         f"source about as much as these groups differ. "
         f"It rests on {counted(contrasts, 'contrast')}."
     )
-    return Summary("Backtest Within the Source", blocks, [caveat, *notes])
+    return Summary(
+        "Backtest Within the Source",
+        blocks,
+        [caveat, *notes, *reference_notes(reported.codings, reported.names)],
+    )
 
 
 def plot(
@@ -68,5 +74,7 @@ def plot(
         plots.error_bars(panel, own["difference"], critical * own["std_err"], 0)
         plots.label_rows(panel, [f"{by} = {group}" for by, group, _ in own.index])
         panel.tick_params(labelleft=plots.starts_row(axes, panel))
-        plots.tidy(panel, readable(name), "Masked estimate less benchmark")
+        plots.tidy(
+            panel, readable(name, references(reported.codings)), "Masked estimate less benchmark"
+        )
     return axes[0].figure

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, get_args
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -10,11 +10,20 @@ import pandas as pd
 from atrl._errors import AtrlError, check_between, check_choice, listing
 from atrl._fitting.reported import ReportedFit
 from atrl._report.forest import forest
-from atrl._report.labels import readable
+from atrl._report.labels import distinct_labels
+from atrl._report.numbers import Number, number, to_precision
 from atrl._report.plots import Axes, Figure, choose_terms
-from atrl._report.tables import Exportable, Number, Summary, Table, number, to_precision
+from atrl._report.references import (
+    Codings,
+    against,
+    compared_references,
+    listed,
+    statsmodels_codings,
+)
+from atrl._report.tables import Exportable, Summary, Table
 
 Fitted = Any  # atrl's results or statsmodels', which share no class that says so
+Tables = Mapping[str, pd.DataFrame]  # of coefficients, by fit
 Show = Literal["se", "ci"]
 _NEEDS = ("params", "bse", "pvalues", "conf_int", "model")
 _COLUMNS = ["coef", "std_err", "pvalue", "ci_lower", "ci_upper"]
@@ -35,6 +44,7 @@ class FitTable:
     outcome: str
     rows: tuple[int | None, int | None, int | None]  # of the source, the target, and in all
     ratio_name: str | None
+    codings: Codings
 
     @classmethod
     def of(
@@ -44,8 +54,30 @@ class FitTable:
         rows: tuple[int | None, int | None],
     ) -> "FitTable":
         """Describe a fit of the same outcome and family as a reported one."""
-        ratio = reported.ratio_label
-        return cls(estimates, reported.outcome, (*rows, sum(filter(None, rows))), ratio)
+        counts = (*rows, sum(filter(None, rows)))
+        return cls(estimates, reported.outcome, counts, reported.ratio_label, reported.codings)
+
+
+class Row(NamedTuple):
+    """A printed row: one coefficient, in the fits that give it the same reference."""
+
+    term: str
+    fits: list[str]
+    remark: str  # the reference, where the fits differ in it
+
+
+def _rows(terms: Sequence[str], known: Mapping[str, Mapping[str, str]], fits: Tables) -> list[Row]:
+    rows = []
+    for term in terms:
+        levels = {fit: ", ".join(against(term, own).values()) for fit, own in known.items()}
+        if len({*levels.values()} - {""}) < 2:
+            rows.append(Row(term, list(fits), ""))
+            continue
+        having = [fit for fit, table in fits.items() if term in table.index]
+        for level in dict.fromkeys(levels[fit] for fit in having):
+            own = [fit for fit in having if levels[fit] == level]
+            rows.append(Row(term, own, f" (vs {level})" * bool(level)))
+    return rows
 
 
 def _ratio_name(fit: Fitted) -> str | None:
@@ -69,9 +101,10 @@ def _fit_table(fit: Fitted, alpha: float) -> FitTable:
     values = np.column_stack([fit.params, fit.bse, fit.pvalues, fit.conf_int(alpha)])
     table = pd.DataFrame(values, fit.model.exog_names if names is None else names, _COLUMNS)
     source, target, total = (getattr(fit, n, None) for n in ("nobs_source", "nobs_target", "nobs"))
-    return FitTable(
-        lambda _: table, str(fit.model.endog_names), (source, target, total), _ratio_name(fit)
-    )
+    reported = getattr(fit, "_reported", None)
+    codings = statsmodels_codings(fit.model) if reported is None else reported.codings
+    outcome = str(fit.model.endog_names)
+    return FitTable(lambda _: table, outcome, (source, target, total), _ratio_name(fit), codings)
 
 
 def _default_names(fits: Sequence[Fitted]) -> list[str]:
@@ -137,40 +170,56 @@ class Comparison(Exportable):
     _labels: dict[str, str]
     _show: Show
     _chosen: bool  # whether the user chose the terms, and so any intercept
+    _references: dict[str, dict[str, str]]  # by fit and factor
 
     def summary_frame(self) -> pd.DataFrame:
         """Return estimates, errors, p-values and intervals, by fit and coefficient."""
         return pd.concat(self._tables, names=["fit", "term"])
 
-    def _cells(self, term: str) -> tuple[list[Number], list[Number]]:
-        """Give a term's estimates, and what goes beneath them."""
-        known = pd.DataFrame([table.reindex([term]).iloc[0] for table in self._tables.values()])
+    def _across(self, row: Row) -> pd.DataFrame:
+        """A row's estimates in every fit, with NaN where it has none."""
+        found = {fit: self._tables[fit].reindex([row.term]).iloc[0] for fit in row.fits}
+        return pd.DataFrame(found).T.reindex(list(self._tables))
+
+    def _reference_notes(self, terms: Sequence[str]) -> list[str]:
+        levels: dict[str, list[str]] = {}
+        for code, level in (pair for own in self._references.values() for pair in own.items()):
+            levels.setdefault(code, []).append(level)
+        known = {code: " or ".join(dict.fromkeys(own)) for code, own in levels.items()}
+        notes = [f"Reference: {text}."] if (text := listed(known, terms)) else []
+        if any(len(set(own)) > 1 for own in levels.values()):
+            notes.append("The fits' references differ, and so do the meanings of their intercepts.")
+        return notes
+
+    def _cells(self, row: Row) -> tuple[list[Number], list[Number]]:
+        """A row's estimates, and what goes beneath them."""
+        known = self._across(row)
         if self._show == "se":
-            write: Callable[[float], Number] = number
-            below = [f"({write(error)})" for error in known["std_err"]]
+            above = list(map(number, known["coef"], known["std_err"]))
+            below = [f"({number(error)})" for error in known["std_err"]]
         else:
             write = to_precision((known["ci_upper"] - known["ci_lower"]).min())
             ends = zip(known["ci_lower"], known["ci_upper"], strict=True)
+            above = list(map(write, known["coef"]))
             below = [f"({write(low)}, {write(high)})" for low, high in ends]
-        present = known["coef"].notna()
-        return (
-            [write(value) for value in known["coef"]],
-            [Number(text if has else "") for text, has in zip(below, present, strict=True)],
-        )
+        return above, [Number(text * bool(has)) for text, has in zip(below, above, strict=True)]
 
     def summary(self) -> Summary:
         """Return the table of estimates, over their standard errors or intervals."""
+        terms = list(self.params.index)
         rows: list[list[str]] = []
-        for term in self.params.index:
-            estimates, below = self._cells(term)
-            rows += [[self._labels.get(term, str(term)), *estimates], ["", *below]]
+        for row in _rows(terms, self._references, self._tables):
+            estimates, below = self._cells(row)
+            label = self._labels.get(row.term, str(row.term)) + row.remark
+            rows += [[label, *estimates], ["", *below]]
         titles = ["Outcome", "Source rows", "Target rows", "Rows"]
         rows += [[title, *cells] for title, *cells in zip(titles, *self._counts, strict=True)]
         level = f"{100 * (1 - self._alpha):g}% intervals"
         note = f"{'Standard errors' if self._show == 'se' else level} in parentheses."
         if self._ratio:
             note = f"{self._ratio.capitalize()}s. {note}"
-        return Summary("Comparison of Fits", [Table(["", *self._tables], rows)], [note])
+        notes = [note, *self._reference_notes(terms)]
+        return Summary("Comparison of Fits", [Table(["", *self._tables], rows)], notes)
 
     def plot(self, ax: Axes = None, *, terms: str | Sequence[str] | None = None) -> Figure:
         """Draw a forest plot, with a row for each term and the numbers alongside.
@@ -188,11 +237,12 @@ class Comparison(Exportable):
         """
         names = list(self.params.index)
         shown = names if terms is None and self._chosen else choose_terms(terms, names)
-        ends = {
-            k: t.reindex(shown)[["coef", "ci_lower", "ci_upper"]] for k, t in self._tables.items()
-        }
-        labels = [self._labels.get(term) or readable(term) for term in shown]
-        return forest(ends, labels, self._ratio, self._alpha, ax)
+        rows = _rows(shown, self._references, self._tables)
+        found = [self._across(row)[["coef", "ci_lower", "ci_upper"]] for row in rows]
+        ends = {fit: pd.DataFrame([own.loc[fit] for own in found]) for fit in self._tables}
+        texts = distinct_labels(shown) | self._labels
+        labels = [texts[row.term] + row.remark for row in rows]
+        return forest(ends, labels, self._ratio, self._alpha, ax, self._reference_notes(shown)[:1])
 
 
 def comparison(
@@ -217,6 +267,10 @@ def comparison(
     if labels:
         choose_terms(list(labels), names)
     shown = names if terms is None else list(dict.fromkeys(choose_terms(terms, names)))
+    known = compared_references(
+        {name: fit.codings for name, fit in fits.items()},
+        {name: table.index for name, table in tables.items()},
+    )
     for name, table in tables.items():
         own = table if terms is None else table.loc[[t for t in shown if t in table.index]]
         tables[name] = _exponentiated(own) if eform else own
@@ -230,7 +284,7 @@ def comparison(
     ]
     texts = {term: str(label) for term, label in (labels or {}).items()}
     return Comparison(
-        params, bse, pvalues, tables, counts, alpha, ratio, texts, show, terms is not None
+        params, bse, pvalues, tables, counts, alpha, ratio, texts, show, terms is not None, known
     )
 
 
@@ -266,6 +320,12 @@ def compare(
     Returns
     -------
     Comparison
+
+    Warns
+    -----
+    AtrlWarning
+        If the fits give a categorical term different references. Its coefficients then get
+        rows of their own in the printed table and the plot.
 
     See Also
     --------

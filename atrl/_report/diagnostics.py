@@ -1,5 +1,6 @@
 """The tables and the four plots of the diagnostics. They are given aggregates, never rows."""
 
+import textwrap
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, get_args
@@ -9,6 +10,7 @@ import pandas as pd
 
 from atrl._core.arrays import Array
 from atrl._errors import AtrlError, DataError, check_choice, listing
+from atrl._report.numbers import Number, fixed
 from atrl._report.plots import (
     COLOURS,
     GREY,
@@ -20,7 +22,7 @@ from atrl._report.plots import (
     panels,
     tidy,
 )
-from atrl._report.tables import Facts, Formats, Number, Summary, Table, fixed
+from atrl._report.tables import Facts, Formats, Summary, Table
 
 PlotKind = Literal["balance", "overlap", "weights", "residuals"]
 SHOWN = 12  # rows of the balance table in the summary and the plot
@@ -200,7 +202,9 @@ def balance(ax: Axes, found: Findings) -> None:
     ax.plot(table["before"], at, "o", color=GREY, fillstyle="none", label="unweighted")
     if "after" in table:
         ax.plot(table["after"], at, "o", color=COLOURS[0], markersize=5, label="weighted")
-    label_rows(ax, [name if len(name) < 40 else f"{name[:36]}..." for name in table.index])
+    label_rows(ax, [textwrap.fill(name, max(40, len(name) // 2 + 8)) for name in table.index])
+    if max(map(len, table.index), default=0) > 40:
+        ax.tick_params(axis="y", labelsize="xx-small")
     ax.set_ylim(len(table) - 0.5, -0.8 - 0.15 * len(table))  # room for the legend
     ax.legend(frameon=False, fontsize="small", loc="upper center", ncols=2, borderpad=0)
     tidy(ax, "Balance: the worst terms", "Source less target, in standard deviations")

@@ -8,12 +8,13 @@ import pandas as pd
 
 from atrl._errors import listing
 from atrl._report import plots
+from atrl._report.numbers import fixed, shown
 from atrl._report.plots import COLOURS, GREY, MARKERS, Axes, Figure
-from atrl._report.tables import Number, Summary, Table, fixed
+from atrl._report.tables import Summary, Table
 
 
-def _shown(value: object) -> str:
-    return Number(f"{value:.4g}") if isinstance(value, float) else str(value)
+def _settings(given: Mapping[str, object], sign: str) -> str:
+    return ", ".join(f"{name}{sign}{shown([value])[0]}" for name, value in given.items())
 
 
 def _ends(alpha: float) -> list[str]:
@@ -22,7 +23,7 @@ def _ends(alpha: float) -> list[str]:
 
 def _estimates(table: pd.DataFrame, first: str, title: str, alpha: float) -> Table:
     named = table.set_axis([first, "std err", *_ends(alpha)], axis=1)
-    return Table.of(named.rename(index=_shown), title)
+    return Table.of(named, title)
 
 
 def margins_summary(
@@ -37,7 +38,7 @@ def margins_summary(
     variable = means.index.names[-1]
     values = means.index.get_level_values(-1)
     others = values != values[0]
-    against = f"against {variable} = {_shown(values[0])}"
+    against = f"against {variable} = {shown(values)[0]}"
     blocks = [_estimates(means, "mean", f"Mean of {outcome}", alpha)]
     if others.any():
         blocks.append(
@@ -54,13 +55,14 @@ def margins_summary(
 
 def _points(ax: Axes, table: pd.DataFrame, at: np.ndarray, style: int, joined: bool) -> object:
     colour = COLOURS[style % len(COLOURS)]
+    table, at = table.iloc[np.argsort(at)], np.sort(at)
     ax.vlines(at, table["ci_lower"], table["ci_upper"], color=colour, linewidth=1.6)
     marks = MARKERS[style % len(MARKERS)] + "-" * joined
     return ax.plot(at, table["estimate"], marks, color=colour, markersize=5, linewidth=1)[0]
 
 
 def _label_levels(ax: Axes, values: pd.Index) -> None:
-    labels = [plots.literal(_shown(value)) for value in values]
+    labels = [plots.literal(label) for label in shown(values)]
     crowded = sum(map(len, labels)) > 45
     ax.set_xticks(
         np.arange(len(labels)), labels, rotation=25 * crowded, ha="right" if crowded else "center"
@@ -84,7 +86,7 @@ def margins_plot(means: pd.DataFrame, outcome: str, alpha: float, ax: Axes) -> F
     if not is_scale:
         _label_levels(panel, values)
     if by_group:
-        plots.legend_above(panel, marks, [f"{means.index.names[0]}: {_shown(g)}" for g in groups])
+        plots.legend_above(panel, marks, [f"{means.index.names[0]}: {g}" for g in shown(groups)])
     plots.tidy(panel, "", values.name, f"Adjusted mean of {outcome}\n({100 * (1 - alpha):g}% CI)")
     return panel.figure
 
@@ -116,14 +118,14 @@ class Curve(NamedTuple):
     def title(self) -> str:
         """Its estimates in words."""
         what = self.ratio.capitalize() if self.ratio else f"Difference in {self.outcome}"
-        return f"{what} against {_shown(self.reference)}"
+        return f"{what} against {shown([self.reference])[0]}"
 
 
 def curve_summary(table: pd.DataFrame, curve: Curve) -> Summary:
     """Lay out the curve's values."""
     notes = ["Each interval holds for its own value, not for the whole curve at once."]
     if curve.given:
-        notes.append(f"At {', '.join(f'{k} = {_shown(v)}' for k, v in curve.given.items())}.")
+        notes.append(f"At {_settings(curve.given, ' = ')}.")
     if curve.averaged:
         notes.append(
             f"The effect depends on {listing(curve.averaged)}, and is averaged over the target on "
@@ -148,7 +150,7 @@ def curve_plot(table: pd.DataFrame, curve: Curve, ax: Axes) -> Figure:
         panel.fill_between(
             table.index, table["ci_lower"], table["ci_upper"], color=colour, alpha=0.2, linewidth=0
         )
-        label = ", ".join(f"{name}: {_shown(value)}" for name, value in curve.given.items())
+        label = _settings(curve.given, ": ")
         panel.plot(table["estimate"], color=colour, gid="curve", label=plots.literal(label))
         panel.plot([curve.reference], [null], "o", color=colour, markersize=4)
     else:

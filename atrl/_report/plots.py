@@ -43,8 +43,10 @@ def _show_once(figure: Figure) -> None:
 def panels(
     ax: Axes, count: int, height: float = 3.4, width: float | None = None, columns: int = 3
 ) -> list[Axes]:
-    """Give the caller's axes, or a new figure's `count` of them."""
+    """The caller's axes, or a new figure's `count` of them."""
     if ax is not None:
+        if not hasattr(ax, "spines"):
+            raise AtrlError("ax must be one matplotlib Axes. Pass other arguments by name.")
         return [ax]
     columns = 2 if count == 4 else min(count, columns)
     rows = -(-count // columns)
@@ -66,6 +68,8 @@ def tidy(ax: Axes, title: str = "", xlabel: str = "", ylabel: str = "") -> None:
     ax.set_title(literal(title), fontsize="medium")
     ax.set(xlabel=literal(xlabel), ylabel=literal(ylabel))
     ax.spines[["top", "right"]].set_visible(False)
+    for axis in (ax.xaxis, ax.yaxis):  # years must not print as 0.25 and "+2.015e3"
+        getattr(axis.get_major_formatter(), "set_useOffset", bool)(False)
 
 
 def legend_above(ax: Axes, handles: Sequence[object], labels: Sequence[str]) -> None:
@@ -93,7 +97,7 @@ def ratio_scale(ax: Axes, which: Literal["x", "y"]) -> None:
     else:
         steps = (1, 1.5, 2, 3, 5, 7) if high / low < 12 else (1, 2, 5) if high / low < 500 else (1,)
         axis.set_major_locator(ticker.LogLocator(subs=steps))
-    axis.set_major_formatter(ticker.FormatStrFormatter("%g"))
+    axis.set_major_formatter(ticker.FormatStrFormatter("%.10g"))
     axis.set_minor_locator(ticker.NullLocator())
 
 
@@ -125,8 +129,8 @@ def choose_terms(terms: str | Sequence[str] | None, names: Sequence[str]) -> lis
     """Check the coefficients asked for; by default, all but the intercept."""
     if terms is None:
         return [name for name in names if name not in ("Intercept", "const")] or list(names)
-    terms = [terms] if isinstance(terms, str) else list(terms)
-    unknown = [term for term in terms if term not in names]
+    terms = list(terms) if pd.api.types.is_list_like(terms) else [str(terms)]
+    unknown = [term for term in terms if pd.api.types.is_list_like(term) or term not in names]
     if unknown or not terms:
         fault = f"No coefficient is called {listing(unknown)}. " if unknown else ""
         raise AtrlError(f"{fault}Name coefficients from among {listing(names, 30)}.")

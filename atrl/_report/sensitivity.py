@@ -9,8 +9,9 @@ import pandas as pd
 
 from atrl._report import plots
 from atrl._report.labels import readable
+from atrl._report.numbers import shown, with_error
 from atrl._report.plots import Axes, Figure
-from atrl._report.tables import Facts, Number, Summary, Table, number
+from atrl._report.tables import Facts, Summary, Table
 
 
 class Departure(NamedTuple):
@@ -31,10 +32,8 @@ def summary(departure: Departure, params: pd.DataFrame, bse: pd.DataFrame) -> Su
     for first in range(0, len(names), 3):
         some = names[first : first + 3]
         rows: list[list[str]] = []
-        for i, delta in enumerate(params.index):
-            pairs = zip(params[some].iloc[i], bse[some].iloc[i], strict=True)
-            cells = [Number(f"{number(b)} ({number(e)})") for b, e in pairs]
-            rows.append([Number(f"{round(delta, 12) + 0:.4g}"), *cells])
+        for i, delta in enumerate(shown(params.index)):
+            rows.append([delta, *map(with_error, params[some].iloc[i], bse[some].iloc[i])])
         blocks.append(Table(["delta", *some], rows))
     notes = [
         "Sandwich standard errors in parentheses. tipping_point(name) finds where an "

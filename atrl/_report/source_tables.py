@@ -5,8 +5,9 @@ import pandas as pd
 
 from atrl._report.forest import forest
 from atrl._report.labels import readable
+from atrl._report.numbers import fixed, with_error
 from atrl._report.plots import COLOURS, Axes, Figure, literal, panels
-from atrl._report.tables import Formats, Number, Summary, Table, fixed, number
+from atrl._report.tables import Formats, Summary, Table
 
 
 def summary(
@@ -15,8 +16,7 @@ def summary(
     """Lay out some coefficients by source, and every coefficient's test."""
     rows: list[list[str]] = []
     for name, weight in weights.items():
-        pairs = zip(params.loc[name], bse.loc[name], strict=True)
-        cells = [Number(f"{number(b)} ({number(e)})") for b, e in pairs]
+        cells = map(with_error, params.loc[name], bse.loc[name])
         rows.append([str(name), fixed(".1%")(weight), *cells])
     formats: Formats = {
         "Q": fixed(".1f"),

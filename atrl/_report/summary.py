@@ -8,7 +8,9 @@ from atrl._equations.family import Family
 from atrl._errors import AtrlError
 from atrl._fitting.reported import ReportedFit
 from atrl._frames.counts import RowCounts
-from atrl._report.tables import Facts, Number, Summary, Table, fixed
+from atrl._report.numbers import Number, fixed
+from atrl._report.references import listed, references
+from atrl._report.tables import Facts, Summary, Table
 
 ESTIMATORS = {"IW": "importance weighting", "IMP": "imputation", "DR": "doubly robust"}
 
@@ -94,6 +96,8 @@ def summarise(
     for fact in reported.facts.items():
         min(left, right, key=len).append(fact)
     long = [("Formula", reported.formula), ("Borrowed", ", ".join(reported.borrowed))]
+    if levels := listed(references(reported.codings), reported.names):
+        long.append(("Reference", levels))
     long += reported.models.items()
     long += reported.designs.items()
     if reported.target_summarised:

@@ -3,7 +3,6 @@
 import csv
 import html
 import io
-import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -11,6 +10,8 @@ from itertools import zip_longest
 from typing import Any
 
 import pandas as pd
+
+from atrl._report.numbers import Number, number, shown
 
 Formats = Mapping[str, Callable[[Any], str]]
 WIDTH = 78
@@ -28,35 +29,6 @@ _LATEX = {
     "\u2264": r"$\leq$",
     "\u2265": r"$\geq$",
 }
-
-
-class Number(str):
-    """A cell that atrl formatted, so that its minus sign needs no guarding."""
-
-    __slots__ = ()
-
-
-def number(value: float, decimals: int = 4) -> Number:
-    """Format an estimate, with at least three significant digits."""
-    if math.isnan(value):
-        return Number("")
-    if value and not 1e-4 <= abs(value) < 1e6:
-        return Number(f"{value:.2e}")
-    needed = 2 - math.floor(math.log10(abs(value))) if value else 0
-    return Number(f"{value:.{1 if abs(value) >= 1e4 else max(decimals, needed)}f}")
-
-
-def to_precision(width: float) -> Callable[[float], Number]:
-    """Make a formatter with the decimals that an interval of this width needs."""
-    if not 1e-5 < width < 1e5:
-        return number
-    write = fixed(f".{max(2 if width < 10 else 1, 1 - math.floor(math.log10(width)))}f")
-    return lambda value: number(value) if abs(value) >= 1e6 else write(value)
-
-
-def fixed(pattern: str) -> Callable[[float], Number]:
-    """Make a formatter from a format specification, such as ``.3f``."""
-    return lambda value: Number("" if math.isnan(value) else format(value, pattern))
 
 
 def _plain(cell: str) -> str:
@@ -101,15 +73,22 @@ class Table:
 
     @classmethod
     def of(cls, frame: pd.DataFrame, title: str = "", formats: Formats | None = None) -> "Table":
-        """Format a data frame, with `number` for the columns that have no format."""
-        keys = [key if isinstance(key, tuple) else (key,) for key in frame.index]
-        columns = [[(formats or {}).get(name, number)(v) for v in frame[name]] for name in frame]
-        rows = [[*map(str, key), *cells] for key, *cells in zip(keys, *columns, strict=True)]
-        header = [str(name or "") for name in frame.index.names]
+        """Format a data frame. Columns with no format are estimates, as precise as any error."""
+        index = frame.index
+        keys = [shown(index.get_level_values(level)) for level in range(index.nlevels)]
+        errors = frame.get("std err", [0] * len(frame))
+        columns = [
+            map(formats[name], frame[name])
+            if formats and name in formats
+            else map(number, frame[name], errors)
+            for name in frame
+        ]
+        rows = [list(cells) for cells in zip(*keys, *columns, strict=True)]
+        header = ["" if name is None else str(name) for name in index.names]
         return cls([*header, *map(str, frame.columns)], rows, title, len(header))
 
     def widths(self, total: int = 0) -> list[int]:
-        """Give the columns' widths, with any room up to `total` shared among the numbers."""
+        """The columns' widths, with any room up to `total` shared among the numbers."""
         widths = [max(map(len, column)) + 2 for column in zip(self.header, *self.rows, strict=True)]
         widths[0] -= 2
         each, left = divmod(max(total - sum(widths), 0), len(widths))

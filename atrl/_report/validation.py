@@ -7,8 +7,9 @@ import pandas as pd
 
 from atrl._core.arrays import Array
 from atrl._report import plots
+from atrl._report.numbers import Number, fixed
 from atrl._report.plots import Axes, Figure
-from atrl._report.tables import Facts, Number, Summary, Table, fixed
+from atrl._report.tables import Facts, Summary, Table
 
 
 class Distributions(NamedTuple):

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from atrl._errors import AtrlError
 from atrl._formula.encoding import as_frame
 from atrl._frames.containers import DataFrame
+from atrl._habits import answers_habits
 from atrl._post.dose_response import DoseResponse, dose_response
 from atrl._post.margins import MarginalEffects, Margins, marginal_effects, margins
 from atrl._post.prediction import Prediction, predict
@@ -21,7 +22,12 @@ class Effects(Estimates):
     """What the coefficients mean on the outcome's scale."""
 
     def _predict(
-        self, what: str, newdata: DataFrame, exog: DataFrame
+        self,
+        what: str,
+        newdata: DataFrame,
+        exog: DataFrame,
+        exposure: ArrayLike | None,
+        offset: ArrayLike | None,
     ) -> tuple[Prediction, pd.Index]:
         prepared = self._with_rows(what).first.prepared
         if (newdata is None) == (exog is None):
@@ -31,9 +37,17 @@ class Effects(Estimates):
             )
         names = self._reported.names if self._model._from_matrices else None
         frame = as_frame(exog if newdata is None else newdata, names)
-        return predict(prepared, self._reported, frame), frame.index()
+        return predict(prepared, self._reported, frame, exposure, offset), frame.index()
 
-    def predict(self, newdata: DataFrame = None, *, exog: DataFrame = None) -> pd.Series:
+    @answers_habits
+    def predict(
+        self,
+        newdata: DataFrame = None,
+        *,
+        exog: DataFrame = None,
+        exposure: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> pd.Series:
         """Predict the mean outcome from the target's regression.
 
         Parameters
@@ -43,6 +57,8 @@ class Effects(Estimates):
             model made from matrices, an array with the columns of `exog` will do.
         exog : DataFrame or dict
             statsmodels' name for `newdata`.
+        exposure, offset : float or array_like, optional
+            The person-time, or an offset on the scale of the link, in place of its column.
 
         Returns
         -------
@@ -58,15 +74,25 @@ class Effects(Estimates):
         1    138.3
         dtype: float64
         """
-        prediction, index = self._predict("predict", newdata, exog)
+        prediction, index = self._predict("predict", newdata, exog, exposure, offset)
         return pd.Series(prediction.predicted_mean, index)
 
-    def get_prediction(self, newdata: DataFrame = None, *, exog: DataFrame = None) -> Prediction:
+    @answers_habits
+    def get_prediction(
+        self,
+        newdata: DataFrame = None,
+        *,
+        exog: DataFrame = None,
+        exposure: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Prediction:
         """Predict the mean outcome, with standard errors and intervals.
 
         Parameters
         ----------
         newdata, exog : DataFrame or dict
+            As in `predict`.
+        exposure, offset : float or array_like, optional
             As in `predict`.
 
         Returns
@@ -81,7 +107,7 @@ class Effects(Estimates):
         0  130.1      0.8          128.6          131.7
         1  138.3      1.4          135.6          141.0
         """
-        return self._predict("get_prediction", newdata, exog)[0]
+        return self._predict("get_prediction", newdata, exog, exposure, offset)[0]
 
     def margins(
         self,
@@ -91,7 +117,7 @@ class Effects(Estimates):
         *,
         alpha: float = 0.05,
     ) -> Margins:
-        """Give the target's mean outcome if everyone had one value of a variable.
+        """Estimate the target's mean outcome if everyone had one value of a variable.
 
         For a binary outcome these are adjusted risks, risk differences and risk ratios. They
         follow the fit's designs and covariance type.
@@ -101,7 +127,8 @@ class Effects(Estimates):
         variable : str
             The column of a covariate, shared or borrowed.
         at : list, optional
-            Its values. By default its levels or, for a measurement, the target's quartiles.
+            Its values. By default the levels that at least five people hold or, for a
+            measurement, round values near the target's quartiles.
         by : str, optional
             A shared variable of the model, within whose groups to average.
         alpha : float
@@ -128,7 +155,7 @@ class Effects(Estimates):
         method: Literal["dydx"] = "dydx",
         **unknown: NoReturn,
     ) -> MarginalEffects:
-        """Give each column's marginal effect, averaged over the target.
+        """Estimate each column's marginal effect, averaged over the target.
 
         Parameters
         ----------
@@ -151,7 +178,9 @@ class Effects(Estimates):
         age            0.52
         dtype: float64
         """
-        if at != "overall" or method != "dydx" or any(map(bool, unknown.values())):
+        given: list[object] = [*unknown.values()]
+        are_defaults = all(value is None or value is False for value in given)
+        if (str(at), str(method)) != ("overall", "dydx") or not are_defaults:
             raise AtrlError(
                 "get_margeff() gives slopes averaged over the target, as statsmodels' defaults do. "
                 "For the change between levels, or at chosen values, use margins(variable, at=...)."
@@ -174,7 +203,8 @@ class Effects(Estimates):
         variable : str
             The column of a covariate, shared or borrowed.
         at : list, optional
-            Its values. By default its levels, or a grid over the middle 95% of the target.
+            Its values. By default the levels that at least five people hold, or a grid over the
+            middle 95% of the target.
         reference : optional
             The value to compare with. By default the first level, or about the median.
         given : dict, optional
@@ -197,16 +227,21 @@ class Effects(Estimates):
         7          5.43     1.22      3.04      7.81
         8          8.14     1.83      4.56     11.72
         """
-        fit = self._with_rows("dose_response()").first
-        return dose_response(fit, self._reported, variable, at, reference, given, alpha)
+        fits = list(self._with_rows("dose_response()").fits.values())
+        return dose_response(fits, self._reported, variable, at, reference, given, alpha)
 
     def table_one(
-        self, variables: Sequence[str] | None = None, *, labels: Mapping[str, str] | None = None
+        self,
+        variables: Sequence[str] | None = None,
+        *,
+        labels: Mapping[str, str] | None = None,
+        by: str | None = None,
     ) -> TableOne:
         """Describe the source, the weighted source and the target side by side.
 
         Several sources are described together. With a measured subsample, its rows stand in
-        the source's place.
+        the source's place. Survival times and events are those that were analysed, after any
+        censoring of the source.
 
         Parameters
         ----------
@@ -214,6 +249,9 @@ class Effects(Estimates):
             Columns of the frames. By default those of the model, auxiliaries included.
         labels : dict, optional
             What to call them in the printed table.
+        by : str, optional
+            A column such as the exposure. Each sample then gets a table of its own, with a
+            column for each group.
 
         Returns
         -------
@@ -232,5 +270,5 @@ class Effects(Estimates):
         pooling = self._reported.pooling
         each = None if pooling is None else pooling.table()
         if each is None:
-            return table_one(fits[:1], np.ones(1), variables, labels)
-        return table_one(fits, each["weight"].to_numpy(), variables, labels)
+            return table_one(fits[:1], np.ones(1), variables, labels, by)
+        return table_one(fits, each["weight"].to_numpy(), variables, labels, by)

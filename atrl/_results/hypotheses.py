@@ -5,6 +5,7 @@ from typing import Any
 
 from statsmodels.stats.contrast import ContrastResults, MultiCompResult, WaldTestResults
 
+from atrl._habits import answers_habits
 from atrl._post import hypotheses
 from atrl._post.hypotheses import Hypothesis
 from atrl._post.pairwise import t_test_pairwise
@@ -14,6 +15,7 @@ from atrl._results.estimates import Estimates
 class Hypotheses(Estimates):
     """Tests of linear restrictions."""
 
+    @answers_habits
     def t_test(self, r_matrix: Hypothesis, *, use_t: bool | None = None) -> ContrastResults:
         """Test linear restrictions one at a time.
 
@@ -37,6 +39,7 @@ class Hypotheses(Estimates):
         """
         return hypotheses.t_test(self._reported, r_matrix, self.use_t if use_t is None else use_t)
 
+    @answers_habits
     def t_test_pairwise(
         self,
         term_name: str,
@@ -74,6 +77,7 @@ class Hypotheses(Estimates):
         """
         return t_test_pairwise(self._reported, term_name, method, alpha, factor_labels)
 
+    @answers_habits
     def wald_test(
         self, r_matrix: Hypothesis, *, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
@@ -107,6 +111,7 @@ class Hypotheses(Estimates):
             self._reported, r_matrix, self.use_t if use_f is None else use_f
         )
 
+    @answers_habits
     def f_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """Test linear restrictions jointly, by F on `df_resid` degrees of freedom.
 
@@ -127,6 +132,7 @@ class Hypotheses(Estimates):
         """
         return self.wald_test(r_matrix, use_f=True)
 
+    @answers_habits
     def wald_test_terms(
         self,
         skip_single: bool = False,
