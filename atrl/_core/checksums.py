@@ -23,6 +23,11 @@ class LostSignsError(Exception):
     """Too many zeros have lost their signs for a checksum of version 1 to be checked."""
 
 
+def whole(value: Any) -> Any:
+    """The integer that a program has written with a point, or any other value as it is."""
+    return int(value) if type(value) is float and value.is_integer() else value
+
+
 def _by_value(value: Any) -> Any:
     if isinstance(value, dict):
         return {key: _by_value(item) for key, item in value.items()}
@@ -39,14 +44,15 @@ def checksum(content: Any, version: int) -> str:
 
 
 def _with_floats(value: Any, zero: Any, field: str = "") -> Any:
-    """Make floats of the whole numbers that were floats, with `zero` for a bare 0."""
-    if isinstance(value, dict) and field not in _NAMED_BY_USER:
-        return {key: _with_floats(item, zero, key) for key, item in value.items()}
+    """Whole numbers as floats in the fields that hold floats, with `zero` for a bare 0."""
+    if isinstance(value, dict):
+        named = field in _NAMED_BY_USER
+        return {k: _with_floats(item, zero, "" if named else k) for k, item in value.items()}
     if isinstance(value, list):
         return [_with_floats(item, zero, field) for item in value]
     if type(value) is int and field in _SIGNED | _UNSIGNED:
         return zero if value == 0 and field in _SIGNED else float(value)
-    return value
+    return value if field in _SIGNED | _UNSIGNED else whole(value)
 
 
 def _level_spellings(content: dict[str, Any]) -> Iterator[dict[str, Any]]:

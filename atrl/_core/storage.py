@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from atrl._core.arrays import Array
-from atrl._core.checksums import LostSignsError, checksum, verified
+from atrl._core.checksums import LostSignsError, checksum, verified, whole
 from atrl._errors import DataError
 
 MAX_BYTES = 64 * 2**20
@@ -109,7 +109,7 @@ def read(path: PathLike, kind: str, build: Callable[["Fields"], T]) -> T:
         if isinstance(found, str) and found in READERS:
             raise DataError(f"{name} is of the format {found}. Open it with {READERS[found]}.")
         raise DataError(f"{name} is not a file that atrl saved.")
-    version = document.get("version")
+    version = whole(document.get("version"))
     if type(version) is int and version > VERSION:
         raise DataError(
             f"{name} has format version {version}, which is newer than this atrl reads "
@@ -149,6 +149,7 @@ class Fields:
     def get(self, key: str, *types: type | None) -> Any:
         """Take a field of one of these exact types."""
         value = self.content.get(key, ...)
+        value = value if float in types else whole(value)
         self.check(key, (None if value is None else type(value)) in types)
         return value
 
@@ -163,13 +164,14 @@ class Fields:
 
     def count(self, key: str, least: int = 0) -> int:
         """Take a whole number."""
-        self.check(key, least <= self.get(key, int) < 2**62)
-        return self.content[key]
+        self.check(key, least <= (value := self.get(key, int)) < 2**62)
+        return value
 
     def items(self, key: str, *types: type) -> list[Any]:
         """Take a list of values of these types."""
-        self.check(key, all(type(item) in types for item in self.get(key, list)))
-        return self.content[key]
+        items = [item if float in types else whole(item) for item in self.get(key, list)]
+        self.check(key, all(type(item) in types for item in items))
+        return items
 
     def array(self, key: str, *shape: int | None, gaps: bool = False) -> Array:
         """Take finite numbers of a given shape, where None is any length."""

@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from atrl._core.arrays import Array, pair_products, pairs
+from atrl._core.checksums import whole
 from atrl._core.sampling import MomentSampling
 from atrl._core.storage import Fields
 from atrl._errors import DataError
@@ -73,9 +74,11 @@ class ColumnBlock:
                 fields.check("columns", type(atom) is list and len(atom) == 2)
                 code, which = atom
                 fields.check("columns", type(code) is str)
-                known = which in levels[code] if code in levels else type(which) is int
+                known = which in levels[code] if code in levels else type(whole(which)) is int
                 fields.check("columns", known)
-            keys.append(tuple((code, which) for code, which in key))
+            keys.append(
+                tuple((code, which if code in levels else whole(which)) for code, which in key)
+            )
         fields.check("columns", len(set(keys)) == len(keys))
         loadings = fields.array("loadings", len(keys), None).T if keys else np.zeros((1, 0))
         fields.check("loadings", 1 <= len(loadings) <= len(keys) + 1)

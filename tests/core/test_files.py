@@ -250,6 +250,8 @@ def as_javascript(text):
 def through(program, text):
     if program == "python":
         return as_javascript(text)
+    if program == "floats":
+        return json.dumps(json.loads(text, parse_int=float))
     if not shutil.which(program):
         pytest.skip(f"needs {program}")
     script = "console.log(JSON.stringify(JSON.parse(require('fs').readFileSync(0, 'utf8'))))"
@@ -257,7 +259,7 @@ def through(program, text):
     return subprocess.run(command, input=text, text=True, capture_output=True, check=True).stdout
 
 
-@pytest.mark.parametrize("program", ["python", "jq", "node"])
+@pytest.mark.parametrize("program", ["python", "floats", "jq", "node"])
 @pytest.mark.parametrize("saved_again", [False, True])
 def test_other_programs_may_respell_numbers(sample, program, saved_again, tmp_path):
     document, load = sample
