@@ -19,14 +19,15 @@ class SurveyReplicates:
 
     matrix: Array  # (R, n), each row summing to one
     scales: Array
+    around_estimate: bool  # as the Census Bureau defines successive differences
 
     def weights(self, at: slice) -> Array:
-        """Give some replicates' weights."""
+        """Some replicates' weights."""
         return self.matrix[at]
 
     def centre(self, replicates: Array, estimate: Array) -> Array:
-        """Give their mean, as R's survey package does by default."""
-        return replicates.mean(axis=0)
+        """The full estimate, or else their mean, as in R's survey package by default."""
+        return estimate if self.around_estimate else replicates.mean(axis=0)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -50,7 +51,7 @@ class ReplicateSampling(Sampling):
     def total_covariance(self, shares: Array) -> Array:
         """Estimate the covariance of a total of linearised values."""
         totals = (shares / self.weights) @ self.published.matrix.T
-        totals -= totals.mean(axis=1, keepdims=True)
+        totals -= self.published.centre(totals.T, shares.sum(axis=1))[:, None]
         return (totals * self.published.scales) @ totals.T
 
     def replicates(self, rng: np.random.Generator, count: int) -> Array:

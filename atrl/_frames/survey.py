@@ -289,7 +289,8 @@ class DesignColumns:
             scales = replicate_scales(
                 len(matrix), design.replicate_method, design.rho, design.scale
             )
-            return ReplicateSampling(weights, published=SurveyReplicates(matrix, scales))
+            around = design.replicate_method == "successive-difference"
+            return ReplicateSampling(weights, published=SurveyReplicates(matrix, scales, around))
         strata, names = self.labels("strata")
         psu = self.labels("psu")[0] if self.design.psu else np.arange(len(strata))
         present = np.bincount(strata[used], minlength=len(names)) > 0

@@ -28,7 +28,7 @@ for (type in names(made)) {
   factors[[type]] <- round(whole / data$w, 6)
   colnames(factors[[type]]) <- paste0(type, "_", seq_len(ncol(whole)))
   options <- switch(type, JK1 = list(scale = 5 / 6), JKn = list(scale = 1, rscales = rep(2 / 3, 18)),
-                    Fay = list(rho = 0.3), list())
+                    Fay = list(rho = 0.3), "successive-difference" = list(mse = TRUE), list())
   keep(type, do.call(svrepdesign, c(list(data = data, weights = ~w, type = type,
     repweights = factors[[type]] * data$w, combined.weights = TRUE), options)))
 }
