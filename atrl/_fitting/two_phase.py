@@ -17,7 +17,7 @@ from scipy import special
 
 from atrl._core.arrays import Array, matrix_root, wald_statistic
 from atrl._covariance.statistic import LinearCombination, Statistic
-from atrl._errors import AtrlError, DataError, concerning, counted, warn
+from atrl._errors import AtrlError, concerning, counted, warn
 from atrl._fitting.analysis import Change, FittedAnalysis, Quantity
 from atrl._fitting.cautions import cautions
 from atrl._fitting.combining import Estimate
@@ -190,12 +190,6 @@ class WithSubsample:
         check_outcome_classes(y[encoded.in_target], y[measured.at], encoded.formulas.outcome)
         estimator = transfers.choices.estimator
         if measured.counts.used == encoded.target.counts.used:
-            if rows.probabilities is not None and (rows.probabilities[measured.used] < 1).any():
-                raise DataError(
-                    f"Every row of the target is measured, yet {spec.probability!r} gives some a "
-                    "chance below 1. Pass the whole cohort as the target, unmeasured rows too, "
-                    "or leave out probability=."
-                )
             # With nothing to impute or to weight, the equation is the observed rows' own.
             choices = replace(
                 transfers.choices, ratio=Tilting(None), imputer=None, chooses_auxiliaries=False

@@ -7,6 +7,7 @@ from atrl._errors import AtrlError, DataError, listing
 from atrl._formula.factors import Factor, quoted
 from atrl._formula.formulas import Formulas
 from atrl._formula.parsing import Namespace, Term, distinct, parse
+from atrl._formula.transforms import MAX_COLUMNS
 from atrl._frames.labels import Name
 
 JOINED = ("ratio", "imputation")
@@ -34,6 +35,10 @@ def read_auxiliary(
                 f"{text!r} is not an auxiliary term. Give terms such as 'np.log(lead)'."
             )
         terms += [term for term in right if term]
+    if (count := len(distinct(terms))) > MAX_COLUMNS:
+        raise DataError(
+            f"auxiliary has {count:,} terms; the limit is {MAX_COLUMNS:,} columns. Use fewer terms."
+        )
     known = formulas.with_factors(terms, columns, caller)
     if borrowed := [name for name in known.variables(terms) if name in formulas.unmeasured]:
         raise DataError(

@@ -1,6 +1,6 @@
 """Check that a categorical factor's reference level is the one that was asked for."""
 
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from typing import Any
 
 from atrl._errors import DataError, warn
@@ -11,8 +11,14 @@ from atrl._frames.variables import places
 _ATTRIBUTES = ("reference", "omit")  # of patsy's Treatment and Sum
 
 
+def _is_a_code(wanted: int, levels: tuple[Any, ...], held: Collection[Any]) -> bool:
+    """Whether a number is meant as a level: an unused row has it, or it adjoins the levels."""
+    numbers = [level for level in levels if isinstance(level, int | float)]
+    return wanted in held or (wanted > 0 and any(abs(wanted - level) <= 1 for level in numbers))
+
+
 def checked_contrast(factor: Factor) -> Any:
-    """Give the contrast for patsy, which would take an absent number as a position."""
+    """The contrast for patsy, which would take an absent number as a position."""
     contrast = factor.contrast.value
     levels = factor.levels
     if levels is None:
@@ -36,7 +42,8 @@ def checked_contrast(factor: Factor) -> Any:
             contrast = snapshot(contrast)
             setattr(contrast, attribute, levels[place])
         return contrast
-    if not isinstance(wanted, int) or not -len(levels) <= wanted < len(levels):
+    is_position = isinstance(wanted, int) and -len(levels) <= wanted < len(levels)
+    if not is_position or _is_a_code(wanted, levels, factor.unused_levels):
         raise DataError(
             f"A contrast does not fit the levels in the data: no used row has the level {wanted!r} "
             f"that {factor.code!r} asks for. Write a level as the column holds it, with text in "

@@ -1,6 +1,7 @@
 """Design matrices. patsy lays out the columns, and they are filled here with numpy."""
 
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from math import prod
@@ -95,8 +96,8 @@ def _check_terms(terms: Sequence[Term], factors: Mapping[str, Factor]) -> None:
                 )
 
 
-def lay_out(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int) -> Design:
-    """Work out the columns of some terms, from factors that have learned their levels."""
+def check_width(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int) -> None:
+    """Refuse too large a design. A factor that is yet to be learned counts as one column."""
 
     def width(code: str) -> int:
         levels = factors[code].levels
@@ -117,6 +118,22 @@ def lay_out(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int) -> 
             f"The design would have at least {count:,} columns on {rows:,} rows; the limits "
             f"are {MAX_COLUMNS:,} columns and {MAX_CELLS:,} cells. {cause}"
         )
+
+
+def _without_rare_levels(name: str, factors: Iterable[Factor]) -> str:
+    """A column's name, with a number in place of each level that may give a person away."""
+    for factor in (factor for factor in factors if factor.code in name):
+        for number, level in enumerate(factor.unnamed, 1):
+            if not isinstance(level, bool) and (str(level) in name or repr(level) in name):
+                code, text, written = map(re.escape, (factor.code, str(level), repr(level)))
+                label = rf"((?:^|:){code}\[(?:\w\.)?)(?:{text}|{written})\]"
+                name = re.sub(label, rf"\1rare level {number}]", name)
+    return name
+
+
+def lay_out(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int) -> Design:
+    """The columns of some terms, from factors that have learned their levels."""
+    check_width(terms, factors, rows)
     _check_terms(terms, factors)
     codes = dict.fromkeys(code for term in terms for code in term)
     sketches = {code: _Sketch(factors[code], checked_contrast(factors[code])) for code in codes}
@@ -141,7 +158,9 @@ def lay_out(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int) -> 
                 choices.append([(sketch.name(), i) for i in range(sketch.factor.width)])
         # patsy varies the first factor fastest.
         atoms += [tuple(sorted(chosen)) for chosen in product(*choices[::-1])]
-    columns = tuple(Column(*pair) for pair in zip(info.column_names, atoms, strict=True))
+    with_rare = [factors[code] for code in codes if factors[code].unnamed]
+    names = [_without_rare_levels(name, with_rare) for name in info.column_names]
+    columns = tuple(Column(*pair) for pair in zip(names, atoms, strict=True))
     places = {name: (at.start, at.stop) for name, at in info.term_name_slices.items()}
     return Design(columns, places)
 

@@ -73,6 +73,14 @@ class Encoding:
         """Keep what was learned from some data, and none of their rows."""
         return cls(formulas, {name: variable[np.arange(0)] for name, variable in data.items()})
 
+    @property
+    def only_strata(self) -> list[str]:
+        """The strata that no term of the user's has too, which the studies need not share."""
+        formulas = self.formulas
+        written = [term for side in formulas.sides.values() if not side.ours for term in side.terms]
+        terms = (*formulas.terms, *formulas.auxiliary, *formulas.repeated, *written)
+        return [code for code in formulas.special.strata if not any(code in t for t in terms)]
+
     def read(
         self,
         frame: Frame,

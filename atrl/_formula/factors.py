@@ -62,6 +62,8 @@ class Factor:
         self.keywords = reader.keywords
         self.is_outcome = False
         self.levels: tuple[Any, ...] | None = None
+        self.unnamed: tuple[Any, ...] = ()  # levels that too few people hold to be printed
+        self.unused_levels: tuple[int, ...] = ()  # small numbers that only unused rows hold
         self.width = 1
         self.contrast = Portable(None)  # as asked for in C()
         self.boxed = False  # whether it turned out to end in a C(), however that was reached

@@ -116,6 +116,8 @@ def read_variable(series: pd.Series, what: str) -> Variable:
     """Clean a column. `what` names it and its sample, for messages."""
     if isinstance(series.dtype, pd.CategoricalDtype):
         return _categorical(series, what)
+    if getattr(getattr(series.dtype, "pyarrow_dtype", None), "ordered", False):  # a dictionary
+        return _categorical(series.array.__arrow_array__().to_pandas(), what)
     if series.dtype.kind in "biuf":
         return _numeric(series, what)
     try:

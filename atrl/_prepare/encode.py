@@ -1,9 +1,11 @@
 """Choose each sample's usable rows, pool them, and learn the encoding."""
 
+import copy
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -61,6 +63,12 @@ class SampleFrame:
     def eligible(self) -> Array:
         """The rows in the domain that have a positive weight."""
         return self.design.eligible
+
+    def without(self, rows: Array) -> Self:
+        """The sample with some rows outside its domain, but still in its design."""
+        design = copy.copy(self.design)
+        design.eligible = design.eligible & ~rows
+        return replace(self, design=design)
 
     def variables(self, names: Sequence[Name]) -> dict[Name, Variable]:
         """Give cleaned columns."""
@@ -134,6 +142,7 @@ def _unmatched(
     rows = np.zeros(at.stop - at.start, dtype=bool)
     reasons = []
     regression = set(formulas.regression_codes)
+    only_strata = Encoding(formulas, {}).only_strata
     for code, factor in formulas.factors.items():
         if factor.levels is None or not formulas.is_shared(code):
             continue
@@ -152,6 +161,10 @@ def _unmatched(
         among = len({*ours, *theirs})
         size = len(values[code])
         if new := [level for level in theirs if level not in ours]:
+            if code in only_strata:  # a stratum has no coefficient to borrow
+                continue
+            if factor.is_bare and factor.cautions:  # it is a measurement, taken as categories
+                raise DataError(" ".join(factor.cautions))
             # A summary has already withheld the names of its rare levels.
             held = None if moments else [people[level] for level in new]
             raise OverlapError(
@@ -170,6 +183,18 @@ def _unmatched(
             held = [people[level] for level in lacking]
             reasons.append(f"{name_levels(lacking, among, size, held)} of {code!r}")
     return rows, reasons
+
+
+def _note_unused_levels(formulas: Formulas, samples: Sequence[SampleFrame]) -> None:
+    """Keep the codes that rows hold, lest a reference that was left out pass for a position."""
+    for factor in formulas.factors.values():
+        if factor.contrast.value is not None and factor.is_declared_column:
+            name = factor.variables[0]
+            held = {
+                v for s in samples if name in s.frame for v in s.variables([name])[name].counts()
+            }
+            size = len(factor.levels or ())
+            factor.unused_levels = tuple(code for code in range(-size, size) if code in held)
 
 
 def _places(masks: Sequence[Array]) -> list[slice]:
@@ -227,6 +252,7 @@ def encode(
             why += more
             settled &= not more
 
+    _note_unused_levels(learned, [s for s in (*sources, target) if isinstance(s, SampleFrame)])
     if isinstance(target, TargetMoments):
         sampling = target.sampling()
         at = slice(n, n + len(sampling.weights))

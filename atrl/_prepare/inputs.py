@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
+from atrl._equations.family import Family
 from atrl._errors import DataError, OverlapError, listing
 from atrl._families.cox import Cox
 from atrl._formula.auxiliary_terms import read_auxiliary, with_auxiliary
@@ -20,11 +21,17 @@ from atrl._moments.agreement import check_portable
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.auxiliary_columns import gap_terms, join, prune, remember_fillings
 from atrl._prepare.choices import ModelChoices, needs_rows
+from atrl._prepare.cohort import cohort_rows, with_ties
 from atrl._prepare.encode import SampleFrame, encode
+from atrl._prepare.episodes import unlike_cuts
 from atrl._prepare.follow_up import align_follow_up
 from atrl._prepare.model import PreparedModel, prepare
+from atrl._prepare.outcome_terms import check_outcome_terms, person_time_as_covariate
 from atrl._prepare.samples import EncodedSample, EncodedSamples
+from atrl._prepare.strata import thin_strata, without_own_strata
+from atrl._prepare.subsample import MeasuredRows
 from atrl._prepare.subset import Subset, restricted
+from atrl._prepare.units import unlike_sources
 
 
 @dataclass(frozen=True)
@@ -127,7 +134,9 @@ class Transfers:
         if len(self.encoded.sources) > 1:
             _check_borrowed_levels(self.encoded, source)
         encoded = self.encoded.between(source, target or self.encoded.target)
-        encoded = align_follow_up(encoded, self.choices.family.person_time)
+        cuts = unlike_cuts(encoded)
+        encoded = align_follow_up(without_own_strata(encoded), self.choices.family.person_time)
+        encoded = encoded.doubted(cuts, thin_strata(encoded) if self.choices.ratio else None)
         encoded = remember_fillings(encoded, self.without_gaps)
         if self.with_gaps:
             encoded = join(encoded, self.with_gaps, self.factors)
@@ -138,6 +147,50 @@ class Transfers:
         if encoded.moments is not None:
             _check_moments_suffice(prepared)
         return prepared
+
+
+def _misplaced_exposure(request: FormulaRequest, formulas: Formulas, family: Family) -> str | None:
+    """A doubt about ``exposure=`` outside a model of rates. A linear model refuses it."""
+    logs = [code for code in request.offsets if code.startswith("np.log(")]
+    if not logs or (family.person_time and formulas.special.exit is None):
+        return None
+    message = (
+        f"exposure= is the person-time of a Poisson model, but this is a {family.name} one. For "
+        "rates, give the count as the outcome and family=sm.families.Poisson(). To add that log "
+        f"all the same, write offset({logs[0]}) in the formula in place of exposure=."
+    )
+    if family.is_linear:
+        raise DataError(message)
+    return message
+
+
+def _encode_cohorts(
+    formulas: Formulas,
+    sources: Sequence[SampleFrame],
+    target: SampleFrame | TargetMoments,
+    missing: Missing,
+    family: Family,
+) -> EncodedSamples:
+    """The encoded samples, once their rows are checked to be the cohorts that the call says."""
+    measured = sources[-1] if isinstance(sources[-1], MeasuredRows) else None
+    checked = [cohort_rows(s, formulas, family.person_time) for s in sources if s is not measured]
+    sources = [sample for sample, _ in checked]
+    notes = [note for _, own in checked for note in own]
+    if isinstance(target, SampleFrame):
+        target, own = cohort_rows(target, formulas, family.person_time)
+        notes += own
+        if measured is not None:
+            target, own = measured.reachable(target, formulas)
+            notes += own
+            sources.append(measured.without(~target.eligible))
+    encoded = encode(formulas, sources, target, missing)
+    encoded = with_ties(replace(encoded, notes=(*notes, *encoded.notes)))
+    check_outcome_terms(encoded)
+    return encoded.doubted(
+        measured.part_of_cohort(encoded.sources[-1], encoded.target) if measured else None,
+        person_time_as_covariate(encoded) if family.person_time else None,
+        *unlike_sources(encoded),
+    )
 
 
 def from_formula(
@@ -180,5 +233,6 @@ def from_formula(
             target.check_codings(everything, source.variables(everything.variables()))
     later = [t for t in terms if any(gappy.intersection(factors[code].variables) for code in t)]
     formulas = with_auxiliary(formulas, [term for term in terms if term not in later], factors)
-    encoded = encode(formulas, sources, target, request.missing)
+    encoded = _encode_cohorts(formulas, sources, target, request.missing, choices.family)
+    encoded = encoded.doubted(_misplaced_exposure(request, formulas, choices.family))
     return Transfers(encoded, choices, later, factors, [v for v in new if v in encoded.data])

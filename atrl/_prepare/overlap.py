@@ -24,7 +24,8 @@ def outside_range(encoded: EncodedSamples) -> tuple[dict[Name, float], float]:
     anywhere = np.zeros(len(weights), dtype=bool)
     formulas = encoded.formulas
     terms = formulas.nuisance_terms
-    used = {*formulas.required_variables(), *formulas.variables(terms)} - {*formulas.unmeasured}
+    regression = [(formulas.outcome,), *formulas.terms, formulas.special.offsets]
+    used = {*formulas.variables([*regression, *terms])} - {*formulas.unmeasured}
     used -= {formulas.hazard, *formulas.variables([formulas.special.times])}  # judged elsewhere
     for name, variable in encoded.data.items():
         if variable.levels is None and name in used:

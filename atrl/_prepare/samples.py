@@ -9,15 +9,15 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.sampling import Sampling
-from atrl._errors import DataError, listing
-from atrl._formula.designs import Column, Design, fill, lay_out
+from atrl._errors import DataError, listing, warn
+from atrl._formula.designs import Column, Design, check_width, fill, lay_out
 from atrl._formula.encoding import Encoding
 from atrl._formula.factors import Data, Factor
 from atrl._formula.formulas import Formulas
 from atrl._formula.parsing import Namespace, Term
 from atrl._frames.counts import RowCounts
 from atrl._frames.frames import Frame
-from atrl._frames.labels import Name
+from atrl._frames.labels import MIN_HOLDERS, Name
 from atrl._frames.variables import Variable
 from atrl._moments.target_moments import TargetMoments
 
@@ -116,6 +116,13 @@ class EncodedSamples:
         outcome = self.formulas.outcome
         return Column(outcome, ((outcome, 0),))
 
+    def doubted(self, *doubts: str | None) -> "EncodedSamples":
+        """Warn of any doubts, and keep them for the summary."""
+        found = tuple(filter(None, doubts))
+        for doubt in found:
+            warn(doubt)
+        return replace(self, notes=(*self.notes, *found))
+
     def design(self, terms: Sequence[Term]) -> Design:
         """Lay out the columns of some terms."""
         design = lay_out(terms, self.factors, self.in_target.stop)
@@ -186,6 +193,7 @@ def learn(
     """
     factors = dict(formulas.factors)
     values = {}
+    regression = set(formulas.regression_codes)
     for code in codes:
         shared = formulas.is_shared(code)
         own = {v: data[v] if shared else data[v][:n] for v in factors[code].variables}
@@ -199,6 +207,12 @@ def learn(
         if not factor.is_bare:
             factor.check_defined(result[..., :n], "the source")
             factor.check_defined(result[..., n:], "the target")
+        if factor.levels is not None and code not in regression:
+            counted_once = np.delete(result, repeated) if repeated and shared else result
+            holders = np.bincount(counted_once, minlength=len(factor.levels))
+            factor.unnamed = tuple(compress(factor.levels, holders < MIN_HOLDERS))
         factors[code] = factor
         values[code] = result
+        if factor.width > 1:
+            check_width(formulas.sides["imputation"].terms, factors, result.shape[-1])
     return replace(formulas, factors=factors), values

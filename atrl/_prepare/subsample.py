@@ -8,9 +8,14 @@ from typing import Literal, get_args
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.risk_sets import Spans
 from atrl._core.sampling import Sampling
 from atrl._errors import AtrlError, DataError, OverlapError, check_choice, counted, listing
+from atrl._formula.factors import quoted
+from atrl._formula.formulas import Formulas
+from atrl._frames.frames import complete_rows
 from atrl._frames.labels import Name
+from atrl._prepare.cohort import frame_follow_up, tied
 from atrl._prepare.encode import SampleFrame
 from atrl._prepare.samples import EncodedSample
 
@@ -32,7 +37,8 @@ class Subsample:
     variables : str or list of str
         The partly measured columns. A row that lacks any of them counts as unmeasured.
     probability : str, optional
-        A column with each row's known chance of being measured, above 0 and at most 1.
+        A column with each row's known chance of being measured, at most 1. It may be 0 only
+        for people who are in no risk set of a Cox model, or have no person-time.
     borrow : {"adaptive", "none", "full"}
         How far a source moves the own estimate. "adaptive" moves it less the more the two
         disagree, and keeps the own estimate's standard errors. "full" assumes invariance,
@@ -86,14 +92,13 @@ def partly_measured(spec: Subsample) -> list[Name]:
 def _probabilities(target: SampleFrame, name: str, measured: Array) -> Array:
     variable = target.frame.variable(name, "named as probability")
     values = variable.values
-    good = (values > 0) & (values <= 1) & (variable.levels is None)
-    # Only a measured row's is used, but a chance of 0 says that some people are out of reach.
+    good = ((values > 0) | ((values == 0) & ~measured)) & (values <= 1) & (variable.levels is None)
     bad = ~good & target.eligible & (measured | ~variable.missing)
     if bad.any():
         raise DataError(
             f"The probability column {name!r} is missing, or not above 0 and at most 1, in "
             f"{counted(int(bad.sum()), 'row')} of the target. Give each row its chance of being "
-            "measured, not a weight or a percentage, and leave out people who had no chance."
+            "measured, not a weight or a percentage."
         )
     return values
 
@@ -134,12 +139,59 @@ class MeasuredRows(SampleFrame):
     @property
     def eligible(self) -> Array:
         """The measured rows in the domain."""
-        return self.measured
+        return self.measured & self.design.eligible
 
     @property
     def design_columns(self) -> tuple[str, ...]:
         """The target's, and any column of probabilities."""
         return *super().design_columns, *filter(None, [self.probability_column])
+
+    def reachable(self, target: SampleFrame, formulas: Formulas) -> tuple[SampleFrame, list[str]]:
+        """The target without those who had no chance of being measured, if they cannot matter."""
+        if self.probabilities is None or not (self.probabilities[target.eligible] == 0).any():
+            return target, []
+        names = [n for n in formulas.required_variables() if n not in formulas.unmeasured]
+        used = complete_rows(target.variables(names), target.eligible, target.label)
+        matter = out = used & (self.probabilities == 0)
+        if formulas.special.exit is not None:
+            times, event = frame_follow_up(target, formulas)
+            spans = Spans.of(tied(times) or times, event * used)
+            matter = out & ((spans.first < spans.stop) | (event != 0))
+        if matter.any():
+            raise DataError(
+                f"{self.probability_column!r} is 0 in {counted(int(matter.sum()), 'row')} of the "
+                "target that the regression uses, and no measured row can stand for those people. "
+                f'Leave them out, with subset="{quoted(self.probability_column)} > 0": the results '
+                "are then for the others."
+            )
+        note = (
+            f"Left out {counted(int(out.sum()), 'target row')} with no chance of being measured. "
+            "They are in no risk set, so they add nothing to the regression."
+        )
+        return target.without(out), [note] * bool(out.any())
+
+    def part_of_cohort(self, measured: EncodedSample, target: EncodedSample) -> str | None:
+        """A doubt about a target that is smaller than the cohort which the chances imply."""
+        if self.probabilities is None:
+            return None
+        chances = self.probabilities[measured.used]
+        implied = (1 / chances).sum()  # Horvitz and Thompson's estimate
+        error = np.sqrt(((1 - chances) / chances**2).sum())
+        size = target.counts.used
+        everyone = len(chances) == size and chances.min() < 1
+        if not everyone and implied < max(1.1 * size, size + 4 * error):
+            return None
+        name = quoted(self.probability_column)
+        message = (
+            f"The chances in {self.probability_column!r} imply a cohort of about {implied:,.0f} "
+            f"people, but the target has {size:,}. Pass the whole cohort, unmeasured rows too. If "
+            f"you have only the sampled rows, make a column of weights 1 / {name}, and name it in "
+            "target_design=atrl.SurveyDesign(weights=...) in place of probability=."
+        )
+        # Chances that are only proportional to the true ones give the right weights.
+        if everyone or chances.max() == 1:
+            raise DataError(message)
+        return message
 
     def heavy_loss(self, names: Sequence[Name], complete: Array) -> None:
         """Say nothing, as these rows' gaps are the target's."""

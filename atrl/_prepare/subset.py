@@ -1,8 +1,5 @@
 """``subset=``: the rows to analyse, which under a survey design are a domain."""
 
-import copy
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -56,8 +53,6 @@ def restricted(sample: SampleFrame, subset: Subset, caller: Namespace) -> Sample
         if isinstance(subset, str)
         else _from_mask(sample, subset)
     )
-    design = copy.copy(sample.design)
-    design.eligible = design.eligible & rows
-    if not design.eligible.any():
+    if not (sample.eligible & rows).any():
         raise DataError(f"subset= leaves no row of the {sample.label}. {_FORMS}")
-    return replace(sample, design=design)
+    return sample.without(~rows)

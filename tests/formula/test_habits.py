@@ -75,7 +75,7 @@ def test_refusals_say_what_to_write(formula, advice):
         ("I((z > 0) + (v > 2))", "adds booleans"),
         ("I(~one)", "0 into -1"),
         ("I(one & k)", "bits of a number"),
-        ("C(k, Treatment(2))", "level number 3 of 3"),
+        ("C(10 * k, Treatment(2))", "level number 3 of 3"),
         ("C(g, Sum(1))", "taken as a position"),
         ("C(g, levels=['q', 'b', 'a', 'c'])", "another is the reference"),
     ],
