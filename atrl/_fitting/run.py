@@ -24,8 +24,8 @@ from atrl._fitting.describe import (
 from atrl._fitting.estimate import FittedModel, estimate
 from atrl._fitting.fingerprints import fingerprints
 from atrl._fitting.options import FitOptions
+from atrl._fitting.outcome_facts import outcome_facts
 from atrl._fitting.reported import ReportedFit
-from atrl._prepare.follow_up import follow_up_facts
 from atrl._prepare.model import PreparedModel
 
 T = TypeVar("T")
@@ -137,7 +137,7 @@ def report(fit: FittedModel, coefficients: Estimate, options: FitOptions) -> Tra
         auxiliary=auxiliary_names(encoded),
         borrowed_names=prepared.borrowed,
         codings=codings(prepared),
-        facts=follow_up_facts(encoded),
+        facts=outcome_facts(encoded, family),
         ratio_name=family.name_of_ratio(
             prepared.target.rows.y, bool(encoded.formulas.special.offsets)
         ),

@@ -14,6 +14,7 @@ from atrl._fitting.analysis import FittedAnalysis, PooledAnalysis, Quantity
 from atrl._fitting.combining import Estimate
 from atrl._fitting.heterogeneity import Heterogeneity, RandomEffects
 from atrl._fitting.options import HETEROGENEITY, FitOptions, HeterogeneityOption
+from atrl._fitting.outcome_facts import pooled_facts
 from atrl._fitting.reported import ReportedFit, check_same_model, common_lines, conditions
 from atrl._fitting.run import check_covariance, estimate_of, run
 from atrl._frames.counts import RowCounts
@@ -180,7 +181,7 @@ def pool(
         ess=float(1 / (pooling.weights**2 @ (1 / sizes[:, 1]))),
         models=common_lines([fit.models for fit in each], remark)
         | {"Sources": f"{len(fits)}, with {how}"},
-        facts={k: v for k, v in first.facts.items() if not k.startswith("Source")},
+        facts=pooled_facts([fit.facts for fit in each]),
         ratio_params=None,
         imputation_params=None,
         cautions=[*_cautions(fits), *estimate.cautions],

@@ -71,8 +71,7 @@ def dose_response(
     alpha: float,
 ) -> "DoseResponse":
     """Contrast each value with the reference."""
-    fit = fits[0]
-    formulas = fit.encoded.formulas
+    formulas = fits[0].encoded.formulas
     check_covariate(formulas, variable)
     check_between("alpha", alpha, 0, 1)
     if (
@@ -97,7 +96,9 @@ def dose_response(
     elif at is None:
         at = levels
     values = as_values(at)
-    rows, averaged = _design_rows(fit, variable, [*values, reference], given or {})
+    # Imputed targets differ in the modifiers that are averaged over.
+    each = [_design_rows(own, variable, [*values, reference], given or {}) for own in fits]
+    rows, averaged = np.mean([rows for rows, _ in each], axis=0), each[0][1]
     contrasts = rows[:-1] - rows[-1]
     estimate = contrasts @ reported.params
     error = np.linalg.norm(contrasts @ reported.root, axis=1)

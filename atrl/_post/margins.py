@@ -17,16 +17,11 @@ from atrl._fitting.reported import ReportedFit
 from atrl._frames.labels import MAX_NAMED_LEVELS, MIN_HOLDERS, Name
 from atrl._post.averages import AveragePredictions, GroupPrediction, WholeDesign
 from atrl._post.hypotheses import Degrees, coefficient_table, critical_value
-from atrl._post.settings import (
-    as_values,
-    check_covariate,
-    encode_values,
-    levels_of,
-    quantiles,
-)
+from atrl._post.settings import as_values, check_covariate, default_values, encode_values
 from atrl._prepare.choices import needs_rows
 from atrl._report import effects as report
 from atrl._report.plots import Axes, Figure
+from atrl._report.references import reference_notes
 from atrl._report.tables import Exportable, Summary
 
 MAX_MEANS = 200
@@ -162,7 +157,7 @@ def margins(
     check_between("alpha", alpha, 0, 1)
     family = _family(fit, "margins()")
     if at is None:
-        at = levels_of(fit, variable) or np.unique(quantiles(fit, variable, [0.25, 0.5, 0.75]))
+        at = default_values(analysis.fits.values(), variable)
     values = as_values(at)
     labels, groups = _groups(fit, by)
     size = len(values) * len(groups)
@@ -296,6 +291,7 @@ def marginal_effects(analysis: FittedAnalysis, reported: ReportedFit) -> "Margin
         estimates[is_slope],
         df[is_slope] if isinstance(df, np.ndarray) else df,
         _averaged(fit, reported),
+        reference_notes(reported.codings, reported.names),
     )
 
 
@@ -324,6 +320,7 @@ class MarginalEffects(Exportable):
     _estimates: pd.DataFrame
     _df: Degrees
     _outcome: str
+    _notes: list[str]
 
     @property
     def margeff(self) -> pd.Series:
@@ -373,4 +370,5 @@ class MarginalEffects(Exportable):
         -------
         Summary
         """
-        return report.marginal_effects_summary(self.summary_frame(alpha), self._outcome, alpha)
+        table = self.summary_frame(alpha)
+        return report.marginal_effects_summary(table, self._outcome, alpha, self._notes)

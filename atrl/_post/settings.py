@@ -119,16 +119,6 @@ def default_values(fits: Collection[FittedModel], name: Name) -> list[object]:
     return common_levels(fits, name) or [*dict.fromkeys(round_quantiles(fits, name, QUARTILES))]
 
 
-def levels_of(fit: FittedModel, name: Name) -> list[object] | None:
-    """One transfer's common levels."""
-    return common_levels([fit], name)
-
-
-def quantiles(fit: FittedModel, name: Name, shares: Iterable[float]) -> Array:
-    """One transfer's round quantiles."""
-    return np.array(round_quantiles([fit], name, shares))
-
-
 def as_values(at: object) -> list[object]:
     """Take one value or several."""
     several = pd.api.types.is_list_like(at) and not isinstance(at, Mapping)

@@ -91,7 +91,9 @@ def margins_plot(means: pd.DataFrame, outcome: str, alpha: float, ax: Axes) -> F
     return panel.figure
 
 
-def marginal_effects_summary(table: pd.DataFrame, outcome: str, alpha: float) -> Summary:
+def marginal_effects_summary(
+    table: pd.DataFrame, outcome: str, alpha: float, notes: list[str]
+) -> Summary:
     """Lay out the average marginal effects."""
     letter = table.columns[2]
     named = table.set_axis(["dy/dx", "std err", letter, f"P>|{letter}|", *_ends(alpha)], axis=1)
@@ -100,7 +102,8 @@ def marginal_effects_summary(table: pd.DataFrame, outcome: str, alpha: float) ->
         f"Each is the slope of the mean of {outcome} in one column, averaged over the target. "
         "For the change between two levels or values, use margins()."
     )
-    return Summary("Average Marginal Effects in the Target", [Table.of(named, "", formats)], [note])
+    blocks = [Table.of(named, "", formats)]
+    return Summary("Average Marginal Effects in the Target", blocks, [note, *notes])
 
 
 class Curve(NamedTuple):

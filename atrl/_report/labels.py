@@ -18,7 +18,8 @@ class Part(NamedTuple):
         return self.suffix[3:-1] if self.suffix.startswith("[T.") else None
 
 
-def _expression(code: str) -> ast.expr | None:
+def expression(code: str) -> ast.expr | None:
+    """The syntax tree of some code, or None if it is not an expression."""
     try:
         return ast.parse(code, mode="eval").body
     except (SyntaxError, ValueError):
@@ -28,7 +29,7 @@ def _expression(code: str) -> ast.expr | None:
 def parts(name: str) -> list[Part]:
     """The factors of a coefficient's name. There are none if no formula could have made it."""
     ends = (match.start() for match in re.finditer(r"[\[:]|\Z", name))
-    end = next((end for end in ends if _expression(name[:end])), None)
+    end = next((end for end in ends if expression(name[:end])), None)
     if end is None:
         return []
     # A level is free text, so it ends at the first bracket that a valid name follows.
@@ -58,7 +59,7 @@ class _Unwrapped(ast.NodeTransformer):
 
 def plain(code: str, enclosed: bool = False) -> str:
     """A factor's code in plain form. An `enclosed` sum or comparison is in parentheses."""
-    tree = _expression(code)
+    tree = expression(code)
     if tree is None or not isinstance(tree, ast.Call):
         return code
     tree = _Unwrapped().visit(tree)

@@ -3,7 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Literal, NoReturn
 
-import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
@@ -12,6 +11,7 @@ from atrl._formula.encoding import as_frame
 from atrl._frames.containers import DataFrame
 from atrl._habits import answers_habits
 from atrl._post.dose_response import DoseResponse, dose_response
+from atrl._post.e_values import e_values
 from atrl._post.margins import MarginalEffects, Margins, marginal_effects, margins
 from atrl._post.prediction import Prediction, predict
 from atrl._post.table_one import TableOne, table_one
@@ -35,7 +35,7 @@ class Effects(Estimates):
                 f"{what} takes one frame of new rows, as newdata or as exog. The target's own rows "
                 "lack the borrowed covariate, so give values of it, or use margins() for averages."
             )
-        names = self._reported.names if self._model._from_matrices else None
+        names = self._reported.names if getattr(self._model, "_from_matrices", False) else None
         frame = as_frame(exog if newdata is None else newdata, names)
         return predict(prepared, self._reported, frame, exposure, offset), frame.index()
 
@@ -230,6 +230,51 @@ class Effects(Estimates):
         fits = list(self._with_rows("dose_response()").fits.values())
         return dose_response(fits, self._reported, variable, at, reference, given, alpha)
 
+    def e_values(self, rare: bool | None = None) -> pd.DataFrame:
+        """Find how strong a confounder that neither study measured must be to explain each ratio.
+
+        The E-value (VanderWeele and Ding, 2017) is the least risk ratio that such a confounder
+        would need with both the exposure and the outcome, given the model's covariates. It does
+        not cover a failure of invariance, for which see `sensitivity`.
+
+        Parameters
+        ----------
+        rare : bool, optional
+            Whether under 15% of the population has the outcome by the end of follow-up. If not,
+            an odds or hazard ratio is first converted to about the risk ratio. By default the
+            target's share of events decides, so give it for a case-control study, or where many
+            leave early. Risk and rate ratios are never converted.
+
+        Returns
+        -------
+        DataFrame
+            By coefficient, the E-value of the ``estimate``, and of the ``limit`` of its 95%
+            interval that is nearer 1, which is 1 if the interval holds 1. A measurement's is for
+            one unit of its column. The intercept has no row, and a coefficient that does not
+            compare two groups, such as a product or a piece of a spline, has NaN.
+            ``attrs["rare"]`` is what was assumed.
+
+        Raises
+        ------
+        AtrlError
+            For a linear model, or if `rare` is not given and the results cannot tell it.
+
+        Examples
+        --------
+        >>> import statsmodels.api as sm
+        >>> odds = atrl.DR.from_formula(
+        ...     "diabetes ~ I(bmi / 5) + I(age / 10)",
+        ...     source,
+        ...     target.drop(columns="bmi"),
+        ...     family=sm.families.Binomial(),
+        ... ).fit()
+        >>> odds.e_values().round(2)
+                     estimate  limit
+        I(bmi / 5)       1.67   1.53
+        I(age / 10)      1.98   1.88
+        """
+        return e_values(self._reported, self.conf_int(), rare)
+
     def table_one(
         self,
         variables: Sequence[str] | None = None,
@@ -266,9 +311,6 @@ class Effects(Estimates):
         age                   0.38                 0.00
         bmi                   0.18                 0.15
         """
-        fits = list(self._with_rows("table_one()").fits.values())
-        pooling = self._reported.pooling
-        each = None if pooling is None else pooling.table()
-        if each is None:
-            return table_one(fits[:1], np.ones(1), variables, labels, by)
-        return table_one(fits, each["weight"].to_numpy(), variables, labels, by)
+        analysis = self._with_rows("table_one()")
+        fits = list(analysis.each("table_one()").values())[: len(analysis.weights)]
+        return table_one(fits, analysis.weights, variables, labels, by)

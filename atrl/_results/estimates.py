@@ -12,7 +12,7 @@ from atrl._core.arrays import Array
 from atrl._errors import AtrlError, DataError, check_between, check_choice
 from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.reported import ReportedFit
-from atrl._habits import no_attribute
+from atrl._habits import answers_habits, no_attribute
 from atrl._post import hypotheses
 from atrl._report.plots import choose_terms
 from atrl._report.summary import ratio_name, summarise
@@ -175,6 +175,7 @@ class Estimates(ResultsWrapper):
         table = self._reported.replicates
         return None if table is None else table.dropna().copy()
 
+    @answers_habits
     def cov_params(self) -> pd.DataFrame:
         """Return the covariance matrix of the coefficients.
 
@@ -186,6 +187,7 @@ class Estimates(ResultsWrapper):
         reported = self._reported
         return pd.DataFrame(reported.root @ reported.root.T, reported.names, reported.names)
 
+    @answers_habits
     def conf_int(
         self,
         alpha: float = 0.05,
@@ -228,6 +230,7 @@ class Estimates(ResultsWrapper):
             raise AtrlError('Percentile intervals need fit(cov_type="bootstrap").')
         return replicates.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 
+    @answers_habits
     def summary_frame(self, alpha: float = 0.05, *, eform: bool = False) -> pd.DataFrame:
         """Return the table of coefficients.
 
@@ -270,6 +273,7 @@ class Estimates(ResultsWrapper):
             columns | {"pvalue": self.pvalues, "ci_lower": ends[0], "ci_upper": ends[1]}
         )
 
+    @answers_habits
     def summary(self, alpha: float = 0.05, *, eform: bool = False) -> Summary:
         """Return the report of the fit.
 

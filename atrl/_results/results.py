@@ -9,6 +9,7 @@ from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.options import HeterogeneityOption
 from atrl._fitting.plan import source_names
 from atrl._fitting.reported import FORMAT, ReportedFit
+from atrl._habits import answers_habits
 from atrl._results.checks import Checks
 from atrl._results.effects import Effects
 from atrl._results.hypotheses import Hypotheses
@@ -36,6 +37,7 @@ class Results(Hypotheses, Effects, Checks):
     (2391, 2752)
     """
 
+    @answers_habits
     def save(self, path: storage.PathLike) -> None:
         """Write the results as JSON, atomically and without any participant's row.
 

@@ -276,6 +276,14 @@ def margins_and_curves():
     ]
 
 
+@case
+def e_values_and_table_one():
+    results = timed("died ~ hba1c + age + sex", family=sm.families.Binomial())
+    columns = ["target", "target_n", "target_median", "difference"]
+    table = results.table_one(["age", "lead"], by="sex").table[columns]
+    return [results.e_values(), results.e_values(rare=True), table]
+
+
 @cache
 def returned_objects():
     """Give one of each object whose members are public although its class is not."""
