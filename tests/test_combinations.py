@@ -81,7 +81,10 @@ def build(features):
 
 def attempt(features, folder):
     cov_type = next((name for name in ERRORS if name in features), "sandwich")
-    fit = build(features).fit(cov_type, rng=0, **{"n_boot": 20} if cov_type == "bootstrap" else {})
+    options = {"n_boot": 20} if cov_type == "bootstrap" else {}
+    if {"bootstrap", "several sources"} <= set(features):
+        options["heterogeneity"] = "none"
+    fit = build(features).fit(cov_type, rng=0, **options)
     assert np.isfinite(fit.summary_frame().to_numpy()).all()
     uses = {
         "diagnostics": lambda: fit.diagnostics(),
@@ -102,7 +105,7 @@ def attempt(features, folder):
         assert str(atrl.load(folder / "fit.json").summary()) == str(fit.summary())
 
 
-REFUSALS = "target's rows|not valid with a learner|Cox model|one source|Several sources need"
+REFUSALS = "target's rows|not valid with a learner|Cox model|one source"
 PAIRS = [pair for pair in combinations([*MODELS, *ERRORS, *USES], 2) if pair[0] not in USES]
 PAIRS.remove(tuple(ERRORS))
 

@@ -1,13 +1,14 @@
 """Try the transfer between groups of the source, where the answer is known."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from atrl._checks.auxiliary_tables import for_split
-from atrl._checks.departure import GroupFit, comparable, delta_map
+from atrl._checks.departure import GroupFit, comparable, delta_map, direction, name_of_direction
 from atrl._core.arrays import Array
 from atrl._core.influence import Influence
 from atrl._core.progress import working
@@ -16,9 +17,21 @@ from atrl._core.sampling import Sampling
 from atrl._covariance.influence import influence
 from atrl._equations.family import solve
 from atrl._equations.terms import Nuisances
-from atrl._errors import AtrlError, DataError, EstimationError, OverlapError, counted, listing, warn
-from atrl._fitting.estimate import FittedModel, estimate
+from atrl._errors import (
+    AtrlError,
+    DataError,
+    EstimationError,
+    OverlapError,
+    concerning,
+    counted,
+    listing,
+    warn,
+)
+from atrl._fitting.analysis import FittedAnalysis
+from atrl._fitting.estimate import estimate
 from atrl._fitting.reported import ReportedFit
+from atrl._formula.designs import fill
+from atrl._formula.parsing import Namespace
 from atrl._frames.labels import MAX_NAMED_LEVELS, MIN_HOLDERS, Name
 from atrl._nuisance.learned import CrossFitting
 from atrl._post.hypotheses import critical_value, degrees
@@ -61,7 +74,7 @@ def _groups(
 
 
 def _split(source: Sample, masked: Array) -> tuple[Sample, Sample]:
-    """Give the rest and the group. They stay parts of one sample, as they may share PSUs."""
+    """The rest and the group. They stay parts of one sample, as they may share PSUs."""
     # One PSU shows no variation. If sites are both the PSUs and the groups, their
     # differences are what is being measured, and the noise is that of their rows.
     units = source.sampling.units
@@ -94,18 +107,23 @@ def _transfer(prepared: PreparedModel, cross_fitting: CrossFitting) -> pd.DataFr
     return pd.DataFrame(columns, names)
 
 
-def _implied(prepared: PreparedModel, rest: Sample, group: Sample) -> pd.DataFrame:
-    """Give the delta that would turn the rest's imputation model into the group's."""
+def _implied(
+    prepared: PreparedModel, masked: Array, along: str | None, caller: Namespace
+) -> pd.DataFrame:
+    """The delta that would turn the rest's imputation model into the group's."""
+    prepared, columns = comparable(prepared, along, caller)
+    known = fill(columns, prepared.encoded.values, prepared.encoded.in_source)[:, masked]
+    rest, group = _split(prepared.source, masked)
     ours = GroupFit.of(prepared.imputed, rest, "the rest")
     theirs = GroupFit.of(prepared.imputed, group, "the group")
-    to_delta = delta_map(prepared.imputed, theirs.imputer, group, group.rows.shared)
+    to_delta = delta_map(prepared.imputed, theirs.imputer, group, known)
     matrix = to_delta.to_numpy()
-    columns = {
+    table = {
         "rows": len(group.rows),
         "delta": matrix @ (theirs.params - ours.params),
         "std_err": (matrix @ (theirs.influence - ours.influence)).standard_errors(),
     }
-    return pd.DataFrame(columns, to_delta.index)
+    return pd.DataFrame(table, to_delta.index)
 
 
 def _between_sd(splits: pd.DataFrame) -> float:
@@ -122,28 +140,49 @@ def _between_sd(splits: pd.DataFrame) -> float:
     return brentq(excess, 0, most, xtol=1e-12 * most) if excess(0) > 0 else 0.0
 
 
-def backtest(fit: FittedModel, reported: ReportedFit, by: object) -> "Backtest":
-    """Mask each group of the source in turn."""
+def backtest(
+    analysis: FittedAnalysis,
+    reported: ReportedFit,
+    by: object,
+    along: str | None,
+    caller: Namespace,
+) -> "Backtest":
+    """Mask each group of each source in turn."""
     names = list(by) if isinstance(by, list | tuple | pd.Index) else [by]
     if not names or not all(isinstance(name, str | int) for name in names):
         raise AtrlError("by must be the name of a column of the source, or a list of names.")
     notes: list[str] = []
-    groups = list(_groups(fit.encoded, list(dict.fromkeys(names)), notes))
-    reference = None if fit.prepared.formulas.auxiliary else comparable(fit.prepared)
+    fits = analysis.sources("backtest()")
+    several = len(fits) > 1
+    groups = []
+    for source, fit in fits.items():
+        with concerning(f"Source {source!r}") if several else nullcontext():
+            h = direction(fit.prepared, along, caller)[1]
+            for name, level, masked in _groups(fit.encoded, list(dict.fromkeys(names)), notes):
+                groups.append((source, name, f"{source}: {level}" if several else level, masked))
+    if several:
+        notes.append("Each source was split by itself. sources.leave_one_out() compares them.")
+    if several or reported.components is not None:
+        notes.append(
+            "The widening is that of a transfer from one source. It is too much where the "
+            "interval already allows for the differences between sources, or rests on a subsample."
+        )
+    split_by = set()
     unused: dict[str, list[str]] = {}
     tables = {}
     deltas = {}
     skipped = {}
     beyond = False
     with working("Backtest", None, len(groups)) as progress:
-        for name, level, masked in groups:
+        for source, name, level, masked in groups:
+            fit = fits[source]
             try:
                 prepared, apart = for_split(fit.prepared, masked)
                 table = _transfer(prepared.on(*_split(prepared.source, masked)), fit.cross_fitting)
-                compared = reference or comparable(prepared)
-                deltas[name, level] = _implied(compared, *_split(compared.source, masked))
+                deltas[name, level] = _implied(prepared, masked, along, caller)
                 unused.setdefault(str(name), []).extend(apart)
                 tables[name, level] = table
+                split_by.add((source, name))
             except AtrlError as error:
                 skipped[name, level] = str(error)
                 beyond |= isinstance(error, OverlapError)
@@ -171,8 +210,9 @@ def backtest(fit: FittedModel, reported: ReportedFit, by: object) -> "Backtest":
         pd.Series(skipped, dtype=object),
         reported,
         # A column's groups are each other's rest, so they give one contrast fewer.
-        max(len(tables) - len({name for name, _ in tables}), 1),
+        max(len(tables) - len(split_by), 1),
         notes + reasons,
+        name_of_direction(fit.prepared, h),
     )
 
 
@@ -184,10 +224,11 @@ class Backtest(Reportable):
     ----------
     table : DataFrame
         By column, group and coefficient: the ``estimate`` with x masked, the ``benchmark``
-        with x known, their ``difference`` and its ``std_err``.
+        with x known, their ``difference`` and its ``std_err``. With several sources, each
+        group's label begins with its source's name.
     deltas : DataFrame
         By column, group and unmeasured variable: the group's ``rows``, and the ``delta``
-        along the outcome that the split implies, with its ``std_err``.
+        that the split implies along the outcome, or along ``along``, with its ``std_err``.
     between_sd : Series
         For each coefficient, how far the differences spread beyond sampling noise.
     skipped : Series
@@ -224,6 +265,7 @@ class Backtest(Reportable):
     _reported: ReportedFit
     _df: int
     _notes: list[str]
+    _along: str
 
     def widened_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """Return the fit's intervals, widened by the variation between groups.
@@ -270,7 +312,9 @@ class Backtest(Reportable):
         wide = self._widened(0.05)
         notes = [*filter(None, [self._too_few()]), *self._notes]
         ends = [params, params - plain, params + plain, wide[0], wide[1]]
-        return report.summary(self._reported, self.table, self.deltas, ends, self._df, notes)
+        return report.summary(
+            self._reported, self.table, self.deltas, ends, self._df, notes, self._along
+        )
 
     def plot(self, ax: Axes = None, *, terms: str | Sequence[str] | None = None) -> Figure:
         """Draw each split's error, with its 95% interval.
@@ -286,5 +330,5 @@ class Backtest(Reportable):
         -------
         matplotlib Figure
         """
-        critical = critical_value(0.05, degrees(self._reported))
+        critical = critical_value(0.05, self._reported.df_resid if self._reported.use_t else None)
         return report.plot(self._reported, self.table, critical, ax, terms)

@@ -1,6 +1,8 @@
-"""Compare the imputation model between two groups in which x is known."""
+"""Departures from invariance: their direction, and their size between groups that have x."""
 
-from dataclasses import dataclass
+import ast
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -9,21 +11,64 @@ from atrl._core.arrays import Array
 from atrl._core.influence import Influence
 from atrl._core.rows import Sample
 from atrl._core.whitening import Coordinates
+from atrl._errors import DataError, listing
+from atrl._formula.designs import INTERCEPT, Column
 from atrl._formula.formulas import NuisanceFormula
-from atrl._formula.parsing import distinct
+from atrl._formula.parsing import Namespace, distinct, parse
+from atrl._moments.agreement import check_portable
 from atrl._nuisance.imputer import ImputerFit
 from atrl._prepare.imputed import ImputedVariables
 from atrl._prepare.model import PreparedModel
+from atrl._prepare.samples import EncodedSamples
 from atrl._specs.imputers import fitted_imputer
 
 
-def comparable(prepared: PreparedModel) -> PreparedModel:
-    """Give a parametric imputation design that has the outcome."""
-    formulas = prepared.formulas
-    side = NuisanceFormula(
-        distinct([*formulas.sides["imputation"].terms, (formulas.outcome,)]), True
-    )
-    return prepared.with_side("imputation", side)
+def _as_term(along: str) -> str:
+    """Protect arithmetic from a formula's rules, under which ``age ** 2`` is ``age``."""
+    with suppress(SyntaxError, TypeError):
+        if isinstance(ast.parse(along, mode="eval").body, ast.BinOp | ast.UnaryOp | ast.Compare):
+            return f"I({along})"
+    return along
+
+
+def direction(
+    prepared: PreparedModel, along: str | None, caller: Namespace
+) -> tuple[EncodedSamples, Column]:
+    """The column h along which x departs from invariance, and samples that have its factors."""
+    encoded = prepared.encoded
+    known = prepared.known_columns()
+    columns = known[:1] if along is None else [c for c in known if c.name == along][:1]
+    if along is not None and not columns:
+        terms = [term for term in parse(_as_term(along), "along")[1] if term]
+        encoded = encoded.with_terms(terms, caller)
+        if any(name in encoded.formulas.unmeasured for name in encoded.formulas.variables(terms)):
+            raise DataError("along must use only the outcome and shared variables.")
+        if encoded.moments is not None:
+            check_portable(encoded.formulas)
+        columns = list(encoded.design([(), *terms]).columns[1:]) if terms else [INTERCEPT]
+        if len(columns) != 1:
+            raise DataError(
+                f"along must be one column, but gives {listing(c.name for c in columns)}. Name one."
+            )
+    return encoded, columns[0]
+
+
+def comparable(
+    prepared: PreparedModel, along: str | None, caller: Namespace
+) -> tuple[PreparedModel, list[Column]]:
+    """A parametric imputation design that has the outcome and h, and the columns of `delta_map`."""
+    encoded, h = direction(prepared, along, caller)
+    formulas = encoded.formulas
+    terms = [*formulas.sides["imputation"].terms, (formulas.outcome,)]
+    side = NuisanceFormula(distinct([*terms, tuple(code for code, _ in h.atoms)]), True)
+    columns = [h, encoded.outcome_column, *prepared.shared_columns]
+    return replace(prepared, encoded=encoded).with_side("imputation", side), columns
+
+
+def name_of_direction(prepared: PreparedModel, h: Column) -> str:
+    """What a report calls h."""
+    is_event = prepared.formulas.special.exit and h == prepared.encoded.outcome_column
+    return "the event" if is_event else h.name
 
 
 @dataclass(frozen=True)
@@ -64,21 +109,31 @@ class GroupFit:
         return np.concatenate([*means, everything[normal.size :]])
 
 
-def delta_map(
-    imputed: ImputedVariables, imputer: ImputerFit, sample: Sample, shared: Array
-) -> pd.DataFrame:
-    """Give the linear map from a change in the parameters to each variable's delta.
-
-    Delta is the slope of the change in the fitted mean or log odds on the outcome, given
-    the shared columns. With the default model that is the change in the outcome's
-    coefficient. A variable with several levels gets the average over all but the first.
-    """
-    rows = sample.rows
+def _slopes(sample: Sample, columns: Array) -> Array:
+    """The slope of each imputation column on the first of `columns`, given the others."""
     weights = sample.weights
-    basis = Coordinates.of(shared, weights).whiten(shared)
-    y = rows.y - rows.y @ weights
-    y = y - (basis @ (weights * y)) @ basis
-    slopes = rows.imputation @ (weights * y) / (weights @ y**2)
+    h = columns[0]
+    if (h == 1).all():
+        return sample.rows.imputation @ weights
+    keep = Coordinates.of(columns, weights).keep  # less any that only repeat h
+    if 0 not in keep:
+        raise DataError("The term of along= does not vary in these rows. Choose another.")
+    basis = Coordinates.of(columns[keep[1:]], weights).whiten(columns[keep[1:]])
+    h = h - h @ weights
+    h = h - (basis @ (weights * h)) @ basis
+    return sample.rows.imputation @ (weights * h) / (weights @ h**2)
+
+
+def delta_map(
+    imputed: ImputedVariables, imputer: ImputerFit, sample: Sample, columns: Array
+) -> pd.DataFrame:
+    """The linear map from a change in the parameters to each variable's delta.
+
+    Delta is the slope of the change in the fitted mean or log odds on h, given the outcome and
+    the shared columns. With the default model that is the change in h's coefficient. A variable
+    with several levels gets the average over all but the first.
+    """
+    slopes = _slopes(sample, columns)
     maps = {}
     for j, quantity in enumerate(imputed.continuous):
         maps[quantity.label] = np.zeros(imputer.size)

@@ -1,8 +1,6 @@
 """How the fit would change if the invariance assumption failed by a given amount."""
 
-import ast
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import product
 
@@ -10,6 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from atrl._checks.departure import direction
 from atrl._core.arrays import Array
 from atrl._core.progress import run_tasks
 from atrl._equations.family import SolvedEquations, solve
@@ -19,10 +18,8 @@ from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.combining import Estimate
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit
-from atrl._formula.designs import INTERCEPT
-from atrl._formula.parsing import Namespace, parse
+from atrl._formula.parsing import Namespace
 from atrl._frames.variables import Variable
-from atrl._moments.agreement import check_portable
 from atrl._post.hypotheses import critical_value
 from atrl._prepare.model import PreparedModel
 from atrl._report import sensitivity as report
@@ -30,34 +27,6 @@ from atrl._report.plots import MAX_PANELS, Axes, Figure, choose_terms
 from atrl._report.sensitivity import Departure
 from atrl._report.tables import Reportable, Summary
 from atrl._specs.imputers import fitted_imputer
-
-
-def _as_term(along: str) -> str:
-    """Protect arithmetic from a formula's rules, under which ``age ** 2`` is ``age``."""
-    with suppress(SyntaxError, TypeError):
-        if isinstance(ast.parse(along, mode="eval").body, ast.BinOp | ast.UnaryOp | ast.Compare):
-            return f"I({along})"
-    return along
-
-
-def _along(prepared: PreparedModel, along: str | None, caller: Namespace) -> tuple[str, Array]:
-    """The name of h, and its values on both samples."""
-    encoded = prepared.encoded
-    known = prepared.known_columns()
-    columns = known[:1] if along is None else [c for c in known if c.name == along][:1]
-    if along is not None and not columns:
-        terms = [term for term in parse(_as_term(along), "along")[1] if term]
-        encoded = encoded.with_terms(terms, caller)
-        if any(name in encoded.formulas.unmeasured for name in encoded.formulas.variables(terms)):
-            raise DataError("along must use only the outcome and shared variables.")
-        if encoded.moments is not None:
-            check_portable(encoded.formulas)
-        columns = list(encoded.design([(), *terms]).columns[1:]) if terms else [INTERCEPT]
-        if len(columns) != 1:
-            raise DataError(
-                f"along must be one column, but gives {listing(c.name for c in columns)}. Name one."
-            )
-    return columns[0].name, encoded.matrix(columns)[0]
 
 
 def _unit_shift(
@@ -211,10 +180,13 @@ def sensitivity(
     check_between("variance_ratio", variance_ratio, 0, np.inf)
     index = pd.Index(_grid(deltas), name="delta")
     transfers = []
+    labels = list(dict.fromkeys(fit.encoded.source.label for fit in analysis.borrowing))
+    against = f"the {labels[0]}" if len(labels) == 1 else "every source"
     for fit in analysis.borrowing:
-        term, h = _along(fit.prepared, along, caller)
+        encoded, column = direction(fit.prepared, along, caller)
+        h = encoded.matrix([column])[0]
         label, unit = _unit_shift(fit.prepared, variable, variance_ratio, h)
-        departure = Departure(label, term, variance_ratio)
+        departure = Departure(label, column.name, variance_ratio, against)
         transfers.append(_ShiftedFit(fit, _starts(fit, unit), unit, departure))
     doubts = (_domain_doubt(own, index.to_numpy()) for own in transfers)
     if doubt := next(filter(None, doubts), None):

@@ -1,21 +1,26 @@
 """Test the invariance assumption on target rows where x was measured after all."""
 
+from contextlib import nullcontext
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from atrl._checks.departure import GroupFit, comparable, delta_map
+from atrl._checks.departure import GroupFit, comparable, delta_map, name_of_direction
+from atrl._checks.new_rows import read_validation
 from atrl._core.arrays import Array, effective_size, matrix_root
+from atrl._core.influence import Influence
 from atrl._core.rows import Rows, Sample
 from atrl._core.sampling import Sampling
-from atrl._errors import DataError, counted
-from atrl._fitting.estimate import FittedModel
+from atrl._errors import DataError, concerning
+from atrl._fitting.analysis import FittedAnalysis
+from atrl._formula.designs import Column
+from atrl._formula.parsing import Namespace
 from atrl._frames.frames import Frame
-from atrl._frames.survey import DesignColumns, SurveyDesign, check_df
+from atrl._frames.survey import DesignColumns, SurveyDesign
 from atrl._nuisance.law import fitted_values
 from atrl._post.hypotheses import critical_value, hotelling_test
-from atrl._prepare.auxiliary_columns import FilledFrame
 from atrl._prepare.model import PreparedModel
 from atrl._report import validation as report
 from atrl._report.plots import Axes, Figure
@@ -24,33 +29,8 @@ from atrl._report.validation import Distributions
 from atrl._specs.imputers import try_imputer
 
 
-def _read(prepared: PreparedModel, design: DesignColumns) -> tuple[Sample, Array]:
-    """Give the validation sample, and its shared columns."""
-    formulas = prepared.formulas
-    designs = {role: d for role, d in prepared.designs.items() if role != "ratio"}
-    columns = [prepared.encoded.outcome_column, *prepared.shared_columns]
-    columns += [column for d in designs.values() for column in d.columns]
-    codes = [code for column in columns for code, _ in column.atoms]
-    # A spline of x may not reach the new values, and only x itself is needed.
-    codes += [quantity.direct for quantity in prepared.imputed.quantities if quantity.direct]
-    inside = formulas.variables(formulas.terms)
-    frame = FilledFrame.of(design.frame, prepared.encoded)
-    new = prepared.encoded.encoding.read(frame, codes, design.eligible, inside)
-    if len(new) <= (size := len(designs["imputation"].names)) + 1:
-        raise DataError(
-            f"The validation data have {counted(len(new), 'complete row')}, too few for an "
-            f"imputation model with {size} coefficients."
-        )
-    x, levels = prepared.imputed.encode(new.data, new.values, len(new), "the validation data")
-    whitened = {role: d.whiten(new.matrix(d.columns)) for role, d in designs.items()}
-    rows = Rows.of(new.values[formulas.outcome], x=x, codes=levels, **whitened)
-    sample = Sample("validation", rows, design.sampling(new.used))
-    check_df(sample.sampling.df, design.frame.label)
-    return sample, new.matrix(prepared.shared_columns)
-
-
 def _pooled_residuals(prepared: PreparedModel, samples: list[Sample]) -> list[Array]:
-    """Give each sample's residuals from one regression on both, as the paper does."""
+    """Each sample's residuals from one regression on both, as the paper does."""
     stacked = {
         name: np.hstack([getattr(sample.rows, name) for sample in samples])
         for name in ("imputation", "x", "codes")
@@ -63,7 +43,7 @@ def _pooled_residuals(prepared: PreparedModel, samples: list[Sample]) -> list[Ar
 
 
 def _spreads(prepared: PreparedModel, samples: list[Sample]) -> list[Array]:
-    """Give the source's model of the residual sd on both samples, relative to its mean."""
+    """The source's model of the residual sd on both samples, relative to its mean."""
     if "variance" not in prepared.designs:
         return [np.ones((len(sample.rows.x), 1)) for sample in samples]
     normal = try_imputer(prepared.imputed, prepared.source).normal
@@ -73,7 +53,7 @@ def _spreads(prepared: PreparedModel, samples: list[Sample]) -> list[Array]:
 
 
 def _residual_variance(fit: GroupFit, sample: Sample, spread: Array) -> Array:
-    """Give each variable's residual variance, allowing for the coefficients fitted."""
+    """Each variable's residual variance, allowing for the coefficients fitted."""
     rows = sample.rows
     mean = fitted_values(fit.imputer, replace(rows, variance=rows.variance[:0]))[0]
     spare = max(1 - fit.imputer.normal.gamma.shape[2] / len(rows), 1 / len(rows))
@@ -97,22 +77,19 @@ def _kolmogorov_smirnov(residuals: list[Array], samples: list[Sample]) -> tuple[
     return distance, stats.kstwo.sf(distance, max(round(n * m / (n + m)), 1))
 
 
-def validate(fit: FittedModel, data: object, design: SurveyDesign | None) -> "Validation":
-    """Compare the imputation model between the source and the validation data."""
-    if fit.prepared.formulas.hazard is not None:
-        raise DataError(
-            "validate() is not available for a Cox model. Put the measured values in the target "
-            "and fit with subsample=atrl.Subsample(...), which tests agreement with the source."
-        )
-    if design is None and (known := fit.encoded.target.counts.design):
-        raise DataError(
-            f"The target is a survey ({known}), but its summary cannot pass that design on. "
-            "Give the validation data's as design=, or SurveyDesign() if they have none."
-        )
-    prepared = comparable(fit.prepared)
+class _Comparison(NamedTuple):
+    """The validation data against one source."""
+
+    deltas: pd.DataFrame  # with the source's part of their variance
+    influence: Influence  # of the validation data on the deltas
+    tests: dict[str, tuple[float, float]]
+    distributions: dict[str, Distributions]
+    samples: list[Sample]
+
+
+def _compare(prepared: PreparedModel, columns: list[Column], design: DesignColumns) -> _Comparison:
     imputed = prepared.imputed
-    frame = Frame(data, "validation data")
-    sample, shared = _read(prepared, DesignColumns(design, frame))
+    sample, known = read_validation(prepared, columns, design)
     samples = [prepared.source, sample]
     ours = GroupFit.of(imputed, prepared.source, "the source")
     theirs = GroupFit.of(imputed, sample, "the validation data")
@@ -120,13 +97,13 @@ def validate(fit: FittedModel, data: object, design: SurveyDesign | None) -> "Va
     errors = theirs.influence - ours.influence
     df = min(s.sampling.df for s in samples)
 
-    to_delta = delta_map(imputed, ours.imputer, sample, shared)
+    to_delta = delta_map(imputed, ours.imputer, sample, known)
     matrix = to_delta.to_numpy()
     labels = [quantity.label for quantity in imputed.continuous]
     spreads = _spreads(prepared, samples)
     before, after = map(_residual_variance, (ours, theirs), samples, spreads)
     deltas = pd.DataFrame({"delta": matrix @ difference}, to_delta.index)
-    deltas["std_err"] = (matrix @ errors).standard_errors()
+    deltas["variance"] = np.diag((matrix @ ours.influence).covariance())
     deltas["variance_ratio"] = pd.Series(after / before, labels, dtype=float)
 
     at = ours.coefficients
@@ -142,15 +119,50 @@ def validate(fit: FittedModel, data: object, design: SurveyDesign | None) -> "Va
         grid = np.linspace(low, high, 200)
         shares = (_ecdf(e, s.weights, grid) for e, s in zip(pair, samples, strict=True))
         distributions[label] = Distributions(grid, *shares)
+    return _Comparison(deltas, matrix @ theirs.influence, tests, distributions, samples)
+
+
+def validate(
+    analysis: FittedAnalysis,
+    data: object,
+    design: SurveyDesign | None,
+    along: str | None,
+    caller: Namespace,
+) -> "Validation":
+    """Compare the imputation model between each source and the validation data."""
+    fits = analysis.sources("validate()")
+    if design is None and (known := analysis.first.encoded.target.counts.design):
+        raise DataError(
+            f"The target is a survey ({known}), but a summary or pooled results cannot pass that "
+            "design on. Give the validation data's as design=, or SurveyDesign() if they have none."
+        )
+    frame = Frame(data, "validation data")
+    several = len(fits) > 1
+    each = {}
+    for name, fit in fits.items():
+        with concerning(f"Source {name!r}") if several else nullcontext():
+            prepared, columns = comparable(fit.prepared, along, caller)
+            each[f" ({name})" * several] = _compare(prepared, columns, DesignColumns(design, frame))
+
+    # The sources are independent, but each is compared with the same validation data.
+    weighted = list(zip(analysis.weights, each.values(), strict=True))
+    first, *others = (a * own.deltas[["delta", "variance_ratio"]] for a, own in weighted)
+    deltas = sum(others, first)
+    shared = Influence.average([own.influence * (a * len(each)) for a, own in weighted])
+    variance = sum(a**2 * own.deltas["variance"] for a, own in weighted)
+    deltas.insert(1, "std_err", np.sqrt(variance + shared.standard_errors() ** 2))
+    tests = {test + k: result for k, own in each.items() for test, result in own.tests.items()}
+    samplings = [sample.sampling for own in each.values() for sample in own.samples]
     return Validation(
-        len(sample.rows),
+        samplings[-1].size,
         pd.DataFrame(tests.values(), list(tests), ["statistic", "pvalue"]),
         deltas,
-        len(frame) - len(sample.rows),
-        prepared.formulas.outcome,
-        df,
-        any(s.sampling.units for s in samples),
-        distributions,
+        len(frame) - samplings[-1].size,
+        name_of_direction(prepared, columns[0]),
+        min(sampling.df for sampling in samplings),
+        any(sampling.units for sampling in samplings),
+        several,
+        {x + k: curves for k, own in each.items() for x, curves in own.distributions.items()},
     )
 
 
@@ -166,10 +178,11 @@ class Validation(Reportable):
         The Wald test that the imputation coefficients agree between the source and these
         rows, and for each continuous variable the Kolmogorov-Smirnov comparison of the
         residuals from one regression on both, divided by any variance model's standard
-        deviation.
+        deviation. With several sources, each has its own tests.
     deltas : DataFrame
-        For each unmeasured variable: the implied ``delta`` along the outcome, with its
-        ``std_err``, and the ``variance_ratio``. They are on the scale of `sensitivity`.
+        For each unmeasured variable: the implied ``delta`` along the outcome, or along
+        ``along``, with its ``std_err``, and the ``variance_ratio``. They are on the scale of
+        `sensitivity`. Several sources are averaged with the fit's weights.
 
     Examples
     --------
@@ -189,15 +202,18 @@ class Validation(Reportable):
     tests: pd.DataFrame
     deltas: pd.DataFrame
     _unused: int
-    _outcome: str
+    _along: str
     _df: int
     _surveyed: bool
+    _several: bool
     _residuals: dict[str, Distributions]
 
     def summary(self) -> Summary:
         """Return the report."""
         rows = self.nobs, self._unused
-        return report.summary(rows, self._outcome, self.tests, self.deltas, self._surveyed)
+        return report.summary(
+            rows, self._along, self.tests, self.deltas, self._surveyed, self._several
+        )
 
     def plot(self, ax: Axes = None) -> Figure:
         """Draw the residuals' distributions, and each implied delta.
@@ -212,4 +228,4 @@ class Validation(Reportable):
         matplotlib Figure
         """
         critical = critical_value(0.05, self._df)
-        return report.plot(self._outcome, self._residuals, self.deltas, critical, ax)
+        return report.plot(self._along, self._residuals, self.deltas, critical, ax)

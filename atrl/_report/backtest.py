@@ -23,11 +23,11 @@ def summary(
     ends: Sequence[Array],
     contrasts: int,
     notes: Sequence[str],
+    along: str,
 ) -> Summary:
     """Lay out the splits, the deltas, and the estimates with both intervals' `ends`."""
     shown = table.index.get_level_values("term").isin(plots.choose_terms(None, reported.names))
     header = ["coef", "[plain", "plain]", "[widened", "widened]"]
-    outcome = reported.outcome if reported.family.has_intercept else "the event"
     rename = {"std_err": "std err"}
     blocks = [
         Table.of(
@@ -36,7 +36,7 @@ def summary(
         ),
         Table.of(
             deltas.rename(columns=rename),
-            f"Implied delta along {outcome}",
+            f"Implied delta along {along}",
             {"rows": fixed(",d")},
         ),
         Table.of(

@@ -20,12 +20,16 @@ class Departure(NamedTuple):
     shifted: str
     along: str
     variance_ratio: float
+    against: str  # whose values are shifted
 
 
 def summary(departure: Departure, params: pd.DataFrame, bse: pd.DataFrame) -> Summary:
     """Lay out the estimates at each delta, three coefficients to a table."""
     names = plots.choose_terms(None, list(params))
-    facts = [("Shift", f"{departure.shifted} + delta * {departure.along}")]
+    facts = [
+        ("Shift", f"{departure.shifted} + delta * {departure.along}"),
+        ("From", departure.against),
+    ]
     if departure.variance_ratio != 1:
         facts.append(("Variance ratio", f"{departure.variance_ratio:g}"))
     blocks: list[Facts | Table] = [Facts(long=facts)]
@@ -37,7 +41,8 @@ def summary(departure: Departure, params: pd.DataFrame, bse: pd.DataFrame) -> Su
         blocks.append(Table(["delta", *some], rows))
     notes = [
         "Sandwich standard errors in parentheses. tipping_point(name) finds where an "
-        "interval reaches zero, and backtest() suggests how large a delta is plausible."
+        "interval reaches zero. backtest() and validate(), given the same along=, suggest how "
+        "large a delta is plausible."
     ]
     return Summary("Sensitivity to the Invariance Assumption", blocks, notes)
 

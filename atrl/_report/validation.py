@@ -21,7 +21,12 @@ class Distributions(NamedTuple):
 
 
 def summary(
-    rows: tuple[int, int], outcome: str, tests: pd.DataFrame, deltas: pd.DataFrame, surveyed: bool
+    rows: tuple[int, int],
+    along: str,
+    tests: pd.DataFrame,
+    deltas: pd.DataFrame,
+    surveyed: bool,
+    several: bool,
 ) -> Summary:
     """Lay out the rows used and left out, the tests and the deltas."""
     used, unused = (Number(f"{count:,}") for count in rows)
@@ -31,16 +36,21 @@ def summary(
         Table.of(tests.rename(columns={"pvalue": "p-value"}), formats=formats),
         Table.of(
             deltas.set_axis(["delta", "std err", "variance ratio"], axis=1),
-            f"Implied delta along {outcome}",
+            f"Implied delta along {along}",
         ),
     ]
     notes = [
         "A small p-value is evidence against invariance, or against the imputation model. "
         "A large one does not establish it: pass delta and its range to sensitivity()."
     ]
+    if several:
+        notes.append(
+            "Each source has its own tests, and the deltas are their weighted average. Random "
+            "effects allow the target to differ from a source as much as another source does."
+        )
     if tests["pvalue"].isna().any():
         notes.append("There are too few PSUs or rows to test all the coefficients at once.")
-    if surveyed and len(tests) > 1:
+    if surveyed and tests.index.str.startswith("Kolmogorov").any():
         notes.append(
             "Kolmogorov-Smirnov allows for weights, by effective sizes, but not for clustering."
         )
@@ -48,7 +58,7 @@ def summary(
 
 
 def plot(
-    outcome: str,
+    along: str,
     residuals: Mapping[str, Distributions],
     deltas: pd.DataFrame,
     critical: Array,
@@ -65,5 +75,5 @@ def plot(
     if len(axes) > len(residuals):
         plots.error_bars(axes[-1], deltas["delta"], critical * deltas["std_err"], 1)
         plots.label_rows(axes[-1], deltas.index)
-        plots.tidy(axes[-1], "Implied delta and 95% interval", f"Shift per unit of {outcome}")
+        plots.tidy(axes[-1], "Implied delta and 95% interval", f"Shift per unit of {along}")
     return axes[0].figure

@@ -148,6 +148,10 @@ class Checks(Estimates):
     ) -> Sensitivity:
         """Refit as if, given (y, z), the target's x were the source's plus ``delta * h``.
 
+        Several sources are all shifted alike, and pooled again. With a subsample, the source is
+        shifted if it is borrowed from. Otherwise the measured rows stand in its place, and delta
+        is how far the whole target differs from them.
+
         Parameters
         ----------
         deltas : array_like
@@ -180,16 +184,19 @@ class Checks(Estimates):
             analysis, self._reported, deltas, along, variance_ratio, variable, caller
         )
 
-    def backtest(self, by: str | Sequence[str]) -> Backtest:
+    def backtest(self, by: str | Sequence[str], *, along: str | None = None) -> Backtest:
         """Try the transfer within the source, where the answer is known.
 
         Each group in turn has its unmeasured variables masked and borrowed from the rest.
+        Several sources are each split by themselves.
 
         Parameters
         ----------
         by : str or list of str
             Grouping columns of the source that the model does not use. Each column is
             taken by itself; to cross two, make a column of their combinations.
+        along : str, optional
+            The term along which to measure the deltas, as in `sensitivity`.
 
         Returns
         -------
@@ -204,9 +211,12 @@ class Checks(Estimates):
         age            0.00
         dtype: float64
         """
-        return backtest(self._with_rows("backtest()").single("backtest()"), self._reported, by)
+        analysis = self._with_rows("backtest()")
+        return backtest(analysis, self._reported, by, along, caller_namespace(0))
 
-    def validate(self, data: DataFrame, *, design: SurveyDesign | None = None) -> Validation:
+    def validate(
+        self, data: DataFrame, *, design: SurveyDesign | None = None, along: str | None = None
+    ) -> Validation:
         """Test the invariance assumption on target rows where x was measured after all.
 
         Parameters
@@ -216,6 +226,8 @@ class Checks(Estimates):
             counted, so a survey's whole frame can be passed.
         design : SurveyDesign, optional
             The design of `data`. By default the model's `target_design`.
+        along : str, optional
+            The term along which to measure the deltas, as in `sensitivity`.
 
         Returns
         -------
@@ -228,5 +240,6 @@ class Checks(Estimates):
                 delta  std_err  variance_ratio
         hba1c -0.0078   0.0037           1.428
         """
-        fit = self._with_rows("validate()").single("validate()")
-        return validate(fit, data, design or self._model._target_design)
+        analysis = self._with_rows("validate()")
+        design = design or getattr(self._model, "_target_design", None)
+        return validate(analysis, data, design, along, caller_namespace(0))
