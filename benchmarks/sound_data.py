@@ -22,7 +22,7 @@ import atrl
 
 CHECKS = re.compile(
     "loses|only cases|no time at risk|imply a cohort|several rows a person|too thin|of the outcome"
-    "|both the person-time|different units|no measured row can"
+    "|both the person-time|different units|no measured row can|has the event"
 )
 POISSON, BINOMIAL = sm.families.Poisson(), sm.families.Binomial()
 # Time, event, the borrowed covariate, the shared ones, and a column of strata.
@@ -53,10 +53,11 @@ def masking(sets):
 
 
 def several_sources(sets):
-    """Each side of each split as a source, and each race or cycle."""
+    """Each side of each split as a source, and each race, cycle or sex."""
     for data, analyses in sets:
         cases = {(a.formula, a.covariate, a.split) for a in analyses}
         cases |= {(f, x, by) for f, x, _ in cases for by in ("race", "cycle") if by in data}
+        cases |= {(f.replace(" + sex", ""), x, "sex") for f, x, _ in cases}
         for formula, x, by in sorted(cases):
             rest, target = halves(data, 0)
             yield formula, dict(list(rest.groupby(by))), target, {"unmeasured": x}

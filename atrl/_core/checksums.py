@@ -56,7 +56,7 @@ def _with_floats(value: Any, zero: Any, field: str = "") -> Any:
 
 
 def _level_spellings(content: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Give the fields that name levels, with each factor's whole numbers as 1 or as 1.0."""
+    """The fields that name levels, with each factor's whole numbers as 1 or as 1.0."""
     yield {}
     levels = content.get("levels", {})
     whole = [code for code, own in levels.items() if int in map(type, own)]
@@ -112,7 +112,7 @@ def _respelled(content: dict[str, Any], digest: str) -> dict[str, Any] | None:
 
 
 def verified(content: dict[str, Any], digest: str, version: int) -> dict[str, Any] | None:
-    """Give the content that has this checksum, or None if a value was changed."""
+    """The content that has this checksum, or None if a value was changed."""
     try:
         if checksum(content, version) == digest:
             return content

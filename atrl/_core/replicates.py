@@ -103,7 +103,7 @@ class Jackknife:
         return factor * np.where(m > 1, (m - 1) / m * (1 - self.shares) / (self.shares * m), 1)
 
     def weights(self, at: slice) -> Array:
-        """Give some replicates' weights."""
+        """Some replicates' weights."""
         units = self.units
         stratum = units.stratum
         deleted = np.arange(at.start, at.stop)[:, None]
@@ -113,5 +113,5 @@ class Jackknife:
         return weights / weights.sum(axis=1, keepdims=True)
 
     def centre(self, replicates: Array, estimate: Array) -> Array:
-        """Give the full estimate, which errs towards wider intervals."""
+        """The full estimate, which errs towards wider intervals."""
         return estimate

@@ -39,7 +39,7 @@ def _laid_out(value: Any, indent: str = "") -> str:
 
 
 def _copy_access(old: Path, new: Path) -> bool:
-    """Give a new file an old one's owner, group and permissions, if that is allowed."""
+    """Copy an old file's owner, group and permissions to a new one, if that is allowed."""
     wanted = old.stat()
     found = new.stat()
     if (found.st_uid, found.st_gid) != (wanted.st_uid, wanted.st_gid):

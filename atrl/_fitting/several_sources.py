@@ -21,6 +21,8 @@ from atrl._frames.counts import RowCounts
 from atrl._prepare.inputs import Transfers
 from atrl._prepare.model import PreparedModel
 
+UNLIKE_ERRORS = 8  # their ratio
+
 
 def check_number(count: int, heterogeneity: HeterogeneityOption) -> None:
     """Refuse to estimate the variation between too few sources."""
@@ -68,6 +70,22 @@ def _check(fits: Mapping[str, ReportedFit]) -> None:
             raise DataError(
                 f"{first!r} and {second!r} are the same source, which would count twice. Keep one."
             )
+
+
+def unlike_units(fits: Mapping[str, ReportedFit]) -> list[str]:
+    """Doubts about borrowed slopes whose errors, for the sources' sizes, are far apart."""
+    first = next(iter(fits.values()))
+    errors = np.array([fit.bse * np.sqrt(min(fit.ess, fit.target.used)) for fit in fits.values()])
+    names = list(fits)
+    return [
+        f"The sources {names[own.argmin()]!r} and {names[own.argmax()]!r} may hold {name!r} in "
+        f"different units: for their sizes, its standard errors differ {own.max() / own.min():.0f}"
+        "-fold. If so, convert it to the same units in every source, and fit again."
+        for name, own in zip(first.names, errors.T, strict=True)
+        if name in first.borrowed_names
+        and "[" not in name
+        and own.max() > UNLIKE_ERRORS * own.min()
+    ]
 
 
 def _total(counts: Sequence[RowCounts]) -> RowCounts:

@@ -21,7 +21,7 @@ def gap_name(name: Name) -> str:
 def read_auxiliary(
     formulas: Formulas, auxiliary: object, columns: Container[Name], caller: Namespace
 ) -> tuple[tuple[Term, ...], dict[str, Factor]]:
-    """Give the terms that a user listed, and their factors."""
+    """The terms that a user listed, and their factors."""
     if isinstance(auxiliary, str):
         auxiliary = [auxiliary]
     texts = list(auxiliary) if isinstance(auxiliary, Iterable) else [auxiliary]

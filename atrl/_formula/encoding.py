@@ -41,7 +41,7 @@ def _extended(scale: Scale, levels: tuple[object, ...]) -> Scale:
 
 
 def _like(name: Name, known: Variable, new: Variable, label: str) -> Variable:
-    """Give a new column the kind that the fit's had."""
+    """A new column, of the kind that the fit's had."""
     check_kinds(name, **{"fitted data": known, label: new})
     if known.levels is not None:
         new = relabelled(new, known.levels)

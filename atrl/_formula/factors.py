@@ -49,7 +49,7 @@ def quoted(name: Name) -> str:
 
 
 class Factor:
-    """Gives (width, n) floats or, if it has `levels`, (n,) codes. It holds no rows."""
+    """Its values are (width, n) floats or, if it has `levels`, (n,) codes. It holds no rows."""
 
     def __init__(self, code: str, columns: Container[Name], caller: Namespace) -> None:
         reader = ExpressionReader(columns, caller)
@@ -61,6 +61,7 @@ class Factor:
         self.learned = reader.learned
         self.keywords = reader.keywords
         self.is_outcome = False
+        self.is_offset = False
         self.levels: tuple[Any, ...] | None = None
         self.unnamed: tuple[Any, ...] = ()  # levels that too few people hold to be printed
         self.unused_levels: tuple[int, ...] = ()  # small numbers that only unused rows hold
@@ -109,7 +110,7 @@ class Factor:
         return self.levels is not None or bool(_STEPS.search(self.expression))
 
     def degree(self, variables: Collection[Name]) -> float:
-        """Give the polynomial degree in some variables, or infinity."""
+        """The polynomial degree in some variables, or infinity."""
         columns = [i for i, name in enumerate(self.variables) if name in variables]
         affine = [i for i, t in enumerate(self.learned) if t.name in ("Center", "Standardize")]
         return degree(self.expression, columns, affine)
@@ -157,7 +158,7 @@ class Factor:
             return eval(_compiled(self.expression), names)
 
     def _read(self, data: Data, where: str, hold: bool = False) -> tuple[Any, C | None]:
-        """Give a Variable or a matrix, and what was asked for in ``C()``."""
+        """A Variable or a matrix, and what was asked for in ``C()``."""
         try:
             result = self._run(data, hold)
             box = unboxed(result)
@@ -194,7 +195,7 @@ class Factor:
         raise first
 
     def learn(self, data: Data, where: str, first: int | None = None) -> tuple["Factor", Array]:
-        """Give a copy that knows its levels, centre and knots, and its values.
+        """A copy that knows its levels, centre and knots, and its values.
 
         ``rcs`` learns from the `first` rows only, the source's, so that `AutoImputer`'s
         choice does not depend on the target.
@@ -294,7 +295,9 @@ class Factor:
         if bad := int((~self.defined(values)).sum()):
             fault = "infinite or undefined" if self.levels is None else "in no category"
             fix = "Change the transform"
-            if re.search(r"\blog(2|10)?\(", self.expression) and np.isneginf(values).any():
+            if self.is_offset:  # adding one to a person-time would change the rates
+                fix = "A person-time must be above 0: correct it"
+            elif re.search(r"\blog(2|10)?\(", self.expression) and np.isneginf(values).any():
                 fix = "For a variable with zeros use np.log1p in place of the log"
             raise DataError(
                 f"{self.code!r} is {fault} in {counted(bad, 'row')} of {where}, although "

@@ -37,7 +37,7 @@ def _precision(dtype: Any) -> str:
 
 
 def clean_level(value: Any, what: str) -> Any:
-    """Give a label as a plain Python value, or None if it is missing."""
+    """A label as a plain Python value, or None if it is missing."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, Decimal):

@@ -52,25 +52,36 @@ def _no_time(sample: SampleFrame, formulas: Formulas, person_time: bool) -> Arra
     return np.isneginf(sum(logs, np.zeros(len(sample.frame))))
 
 
+def _blank_zeros(sample: SampleFrame, name: str, y: Array, person_time: bool) -> str | None:
+    """A doubt about an event or a count that is never 0 but is often missing."""
+    known = y[sample.eligible & ~np.isnan(y)]
+    gaps = int(sample.eligible.sum()) - len(known)
+    if gaps <= max(4, len(known) / 20) or known.min(initial=2) != 1:
+        return None
+    message = (
+        f"The outcome {name!r} is missing in {counted(gaps, 'row')} of the {sample.label} and is "
+        "never 0, so only cases would be analysed. Fill it in for those who had no event or, if "
+        "it is really unknown, drop those rows."
+    )
+    if known.max() == 1:
+        raise DataError(message)
+    return message if person_time and gaps > (known == 1).sum() / 4 else None
+
+
 def _outcome_loss(sample: SampleFrame, formulas: Formulas, y: Array, no_time: Array) -> str | None:
     """A loss of rows that falls on the events or on the others. It is refused if it takes all."""
-    rows = sample.eligible & ~np.isnan(y)
     name = formulas.outcome
-    gaps = int((sample.eligible & np.isnan(y)).sum())
-    if formulas.special.exit and rows.any() and (y[rows] == 1).all():
-        if gaps > max(4, rows.sum() / 20):
-            raise DataError(
-                f"The event {name!r} is missing in {counted(gaps, 'row')} of the {sample.label} "
-                "and is 1 in all the others, so only cases would be analysed. Put 0 where a "
-                "person was censored or, if nobody was, drop those rows."
-            )
-        rows = ~np.isnan(y)  # subset= may have left out the censored for their gaps
+    rows = sample.eligible & ~np.isnan(y)
+    if (y[rows] == 1).all():  # subset= may have left out the censored for their gaps
+        rows = ~np.isnan(y)
     if not rows.any() or y[rows].min() != 0:
         return None
     names = [n for n in formulas.variables() if n != formulas.hazard and n in sample.frame]
-    shared = sample.variables([n for n in names if n not in formulas.unmeasured])
-    causes = {f"no value of {n!r}": variable.missing for n, variable in shared.items()}
-    causes["no time at risk"] = no_time
+    gaps = {n: sample.variables([n])[n].missing for n in names if n not in formulas.unmeasured}
+    if sample.name != "target":  # a source may be sampled on the outcome, so long as both are left
+        borrowed = {n: v.missing for n, v in sample.variables(formulas.unmeasured).items()}
+        gaps |= {n: v for n, v in borrowed.items() if len(np.unique(y[rows & ~v] == 0)) == 1}
+    causes = {f"no value of {n!r}": v for n, v in gaps.items()} | {"no time at risk": no_time}
     lost = np.any(list(causes.values()), axis=0)
     words = ("censored rows", "events") if formulas.special.exit else ("zeros", "other values")
     for side in (0, 1):
@@ -103,7 +114,8 @@ def cohort_rows(
     """The sample without the people who add nothing to the likelihood, and notes on its rows."""
     y = _on_every_row(sample, formulas.factors[formulas.outcome])
     no_time = _no_time(sample, formulas, person_time)
-    notes = list(filter(None, [_outcome_loss(sample, formulas, y, no_time)]))
+    blank = _blank_zeros(sample, formulas.outcome, y, person_time)
+    notes = list(filter(None, [blank, _outcome_loss(sample, formulas, y, no_time)]))
     for note in notes:
         warn(note)
     if formulas.special.exit is not None and formulas.special.entry is None:
@@ -123,6 +135,20 @@ def cohort_rows(
             "time at risk. Such rows add nothing to the regression."
         )
     return sample.without(no_time), notes
+
+
+def only_cases(encoded: EncodedSamples) -> str | None:
+    """A doubt about a cohort in which nobody is censored, beside one in which many are."""
+    if encoded.formulas.special.exit is None:
+        return None
+    event = encoded.values[encoded.formulas.outcome][0]
+    censored = {s.label: (event[s.at] == 0).mean() for s in encoded.samples if s.counts.used >= 50}
+    if min(censored.values(), default=1) > 0 or max(censored.values()) < MAX_LOSS:
+        return None
+    return (
+        f"Every used row of the {min(censored, key=censored.__getitem__)} has the event. If it is "
+        "a file of cases, hazard ratios will be far too near 1. Include the censored people too."
+    )
 
 
 def tied(times: FollowUp) -> FollowUp | None:

@@ -71,7 +71,7 @@ class SampleFrame:
         return replace(self, design=design)
 
     def variables(self, names: Sequence[Name]) -> dict[Name, Variable]:
-        """Give cleaned columns."""
+        """Cleaned columns."""
         self._read.update(self.frame.variables(name for name in names if name not in self._read))
         return {name: self._read[name] for name in names}
 

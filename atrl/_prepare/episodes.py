@@ -8,7 +8,7 @@ import pandas as pd
 
 from atrl._core.arrays import Array
 from atrl._errors import AtrlError, DataError
-from atrl._prepare.follow_up import follow_up
+from atrl._prepare.follow_up import follow_up, person_time
 from atrl._prepare.samples import EncodedSample, EncodedSamples
 
 LEAST_CUT = 0.05  # of a sample's rows
@@ -18,10 +18,10 @@ MAX_COLUMNS = 50
 
 def _keys(encoded: EncodedSamples, sample: EncodedSample) -> Iterator[Array]:
     """Codes that may name the person: each column of the frame, and the covariates together."""
+    formulas = encoded.formulas
     for name in dict.fromkeys([*sample.design_columns[:3], *sample.frame.names[:MAX_COLUMNS]]):
         with suppress(AtrlError, TypeError, NotImplementedError):
             yield pd.factorize(sample.frame.series(name)[sample.used])[0]
-    formulas = encoded.formulas
     names = [n for n in formulas.variables(formulas.terms) if n not in formulas.unmeasured]
     if names:
         shared = pd.DataFrame({n: encoded.data[n].values[sample.at] for n in names})
@@ -48,34 +48,54 @@ def _cut(keys: Iterator[Array], entry: Array, exit: Array, event: Array) -> Arra
     return np.isin(exit, later) & (event == 0) if (ends >= starts).all() else cut
 
 
+def _cut_without_times(keys: Iterator[Array], event: Array) -> Array:
+    """The same rows in a model of rates, where a person is known by having one event at most."""
+    for key in keys if event.max() == 1 else ():
+        sizes, events = np.bincount(key + 1), np.bincount(key + 1, event)
+        shared = sizes[key + 1] > 1
+        by_chance = (sizes * (sizes - 1) / 2).sum() * event.mean() ** 2  # pairs of events
+        if events.max() == 1 and by_chance > 10 and shared[event == 1].mean() > 0.1:
+            return shared & (event == 0)
+    return np.zeros(len(event), dtype=bool)
+
+
 def unlike_cuts(encoded: EncodedSamples) -> str | None:
     """A doubt about studies whose follow-up is cut into rows of different lengths."""
     times = follow_up(encoded)
-    if times is None or times.entry is None or encoded.source.name == encoded.target.name:
+    length = person_time(encoded)
+    if (
+        length is None
+        or encoded.source.name == encoded.target.name
+        or (times and times.entry is None)
+    ):
         return None
     event = encoded.values[encoded.formulas.outcome][0]
-    lengths = [(times.exit - times.entry)[sample.at] for sample in encoded.samples]
-    pieces = [
-        own[_cut(_keys(encoded, s), times.entry[s.at], times.exit[s.at], event[s.at])]
-        for s, own in zip(encoded.samples, lengths, strict=True)
-    ]
+    entry = None if times is None else times.entry
+    pieces = []
+    for sample in encoded.samples:
+        at, keys = sample.at, _keys(encoded, sample)
+        if times is None or entry is None:
+            pieces.append(length[at][_cut_without_times(keys, event[at])])
+        else:
+            pieces.append(length[at][_cut(keys, entry[at], times.exit[at], event[at])])
     means = [own.mean() if len(own) else np.inf for own in pieces]
     finer = int(means[1] < means[0])
     if all(map(len, pieces)):
         noise = np.sqrt(sum(own.var() / len(own) for own in pieces))
         unlike = max(means) > max(UNLIKE * min(means), min(means) + 4 * noise)
     else:
-        unlike = (lengths[1 - finer] > UNLIKE * min(means)).mean() > LEAST_CUT
+        unlike = (length[encoded.samples[1 - finer].at] > UNLIKE * min(means)).mean() > LEAST_CUT
     if not unlike:
         return None
+    fix = 'Name the column that identifies the person, as in id="person"'
     message = (
         f"The {encoded.samples[finer].label} has several rows a person, cut more finely than the "
         f"{encoded.samples[1 - finer].label}'s follow-up. Each row is taken for a person, so the "
-        'estimates are biased. Name the column that identifies the person, as in id="person", '
-        "or cut both studies at the same times."
+        f"estimates are biased. {fix if times else 'Add up each person into one row'}, or cut both "
+        "studies at the same times."
     )
     # The default nuisance models have the entry, which must then vary in both studies.
     by_default = all(side.ours for side in encoded.formulas.sides.values())
-    if by_default and not np.ptp(times.entry[encoded.samples[1 - finer].at]):
+    if by_default and entry is not None and not np.ptp(entry[encoded.samples[1 - finer].at]):
         raise DataError(message)
     return message

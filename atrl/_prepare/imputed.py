@@ -32,7 +32,7 @@ class ImputedQuantity:
     discrete: bool = False
 
     def variable(self, modelled: Array) -> Array:
-        """Give the variable's values from the modelled ones."""
+        """The variable's values from the modelled ones."""
         return _INVERSES[self.transform](modelled) if self.transform else modelled
 
     def observed(self, data: Data, values: Mapping[str, Array]) -> Variable:
@@ -123,7 +123,7 @@ class ImputedVariables:
     def encode(
         self, data: Data, values: Mapping[str, Array], n: int, where: str
     ) -> tuple[Array, Array]:
-        """Give n rows' standardised continuous quantities, and their code in each stage."""
+        """The n rows' standardised continuous quantities, and their code in each stage."""
         x = np.array([q.observed(data, values).values for q in self.continuous]).reshape(-1, n)
         codes = np.array([stage.codes(data, values, where) for stage in self.stages], dtype=int)
         means, sds = self.scales[..., None]
@@ -173,7 +173,7 @@ def _quantity(encoded: EncodedSamples, name: Name) -> ImputedQuantity:
 def _choose_kinds(
     encoded: EncodedSamples, quantities: list[ImputedQuantity], imputer: ImputationModel | None
 ) -> list[ImputedQuantity]:
-    """Give an imputer's kind to the variables named on its left, or to all if none has it."""
+    """Assign an imputer's kind to the variables named on its left, or to all if none has it."""
 
     def is_discrete(quantity: ImputedQuantity, wish: bool | None) -> bool:
         observed = quantity.observed(encoded.data, encoded.values)
@@ -232,7 +232,7 @@ def _stages(encoded: EncodedSamples, quantities: list[ImputedQuantity]) -> list[
 def find_imputed(
     encoded: EncodedSamples, imputer: ImputationModel | None
 ) -> tuple[list[ImputedQuantity], list[CategoricalStage]]:
-    """Give the continuous quantities, and the stages of the categorical ones."""
+    """The continuous quantities, and the stages of the categorical ones."""
     formulas = encoded.formulas
     unmeasured = set(formulas.unmeasured)
     if wrong := [c for c in formulas.imputed if not set(formulas.variables([(c,)])) <= unmeasured]:
@@ -253,6 +253,7 @@ def find_imputed(
         if stage.size > MAX_LEVELS and imputer is not None:
             raise DataError(
                 f"{stage.label!r} has {stage.size} levels to impute; the limit is "
-                f"{MAX_LEVELS}. Merge levels, or treat it as continuous."
+                f"{MAX_LEVELS}. Merge levels or, if it is a measurement, give it a numeric dtype "
+                "and no C()."
             )
     return [quantity for quantity in quantities if not quantity.discrete], stages

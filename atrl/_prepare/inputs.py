@@ -21,7 +21,7 @@ from atrl._moments.agreement import check_portable
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.auxiliary_columns import gap_terms, join, prune, remember_fillings
 from atrl._prepare.choices import ModelChoices, needs_rows
-from atrl._prepare.cohort import cohort_rows, with_ties
+from atrl._prepare.cohort import cohort_rows, only_cases, with_ties
 from atrl._prepare.encode import SampleFrame, encode
 from atrl._prepare.episodes import unlike_cuts
 from atrl._prepare.follow_up import align_follow_up
@@ -134,9 +134,10 @@ class Transfers:
         if len(self.encoded.sources) > 1:
             _check_borrowed_levels(self.encoded, source)
         encoded = self.encoded.between(source, target or self.encoded.target)
-        cuts = unlike_cuts(encoded)
+        cuts = unlike_cuts(encoded) if self.choices.family.person_time else None
         encoded = align_follow_up(without_own_strata(encoded), self.choices.family.person_time)
-        encoded = encoded.doubted(cuts, thin_strata(encoded) if self.choices.ratio else None)
+        thin = thin_strata(encoded) if self.choices.ratio else None
+        encoded = encoded.doubted(cuts, thin, only_cases(encoded))
         encoded = remember_fillings(encoded, self.without_gaps)
         if self.with_gaps:
             encoded = join(encoded, self.with_gaps, self.factors)

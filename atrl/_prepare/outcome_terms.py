@@ -72,10 +72,14 @@ def _follows(values: Array, outcome: Array) -> bool:
 
 
 def check_outcome_terms(encoded: EncodedSamples) -> None:
-    """Refuse a Cox model whose right-hand side uses the outcome, by its name or as a copy."""
+    """Refuse a right-hand side that uses the outcome. In a Cox model, a copy of it counts too."""
     formulas = encoded.formulas
     special = formulas.special
     if (times := follow_up(encoded)) is None:
+        # An outcome of several variables, such as a change, may be adjusted for one of them.
+        name, *others = formulas.factors[formulas.outcome].variables
+        if not others and name in formulas.variables(formulas.terms):
+            raise DataError(f"A term uses {name!r}, which is the outcome. Remove it.")
         return
     codes = (*formulas.regression_codes, *special.strata, *special.offsets)
     forbidden = _outcome_variables(formulas, set(formulas.variables([codes])))

@@ -204,6 +204,7 @@ def learn(
             unique = {name: variable[once] for name, variable in own.items()}
             factor = factors[code].learn(unique, where, repeated.start or None)[0]
             result = factor(own, where)
+        factor.is_offset = code in formulas.special.offsets
         if not factor.is_bare:
             factor.check_defined(result[..., :n], "the source")
             factor.check_defined(result[..., n:], "the target")

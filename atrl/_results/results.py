@@ -1,9 +1,10 @@
 """The results whole: saving, loading and pooling them."""
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 from atrl._core import storage
-from atrl._errors import AtrlError
+from atrl._errors import AtrlError, warn
 from atrl._fitting import imputations, several_sources
 from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.options import HeterogeneityOption
@@ -226,5 +227,8 @@ def pool_sources(
     names = source_names(results)
     reports, analyses = _unpacked(results.values(), "pool_sources")
     by_name = None if analyses is None else dict(zip(names, analyses, strict=True))
-    pooled = several_sources.pool(dict(zip(names, reports, strict=True)), heterogeneity, by_name)
-    return Results(*pooled, None)
+    fits = dict(zip(names, reports, strict=True))
+    reported, analysis = several_sources.pool(fits, heterogeneity, by_name)
+    for doubt in (doubts := several_sources.unlike_units(fits)):
+        warn(doubt)
+    return Results(replace(reported, cautions=reported.cautions + doubts), analysis, None)

@@ -88,7 +88,7 @@ def test_times_left_blank_for_the_censored(options, blank, role):
 
 
 def test_other_losses_that_take_one_outcome():
-    with pytest.raises(atrl.DataError, match="Put 0 where a person was censored"):
+    with pytest.raises(atrl.DataError, match="only cases would be analysed"):
         model(target=TARGET.assign(event=TARGET.event.replace(0, np.nan)))
     with pytest.raises(atrl.DataError, match="100% of the censored rows .* no value of 'z'"):
         target = pl.from_pandas(TARGET.assign(z=TARGET.z.where(TARGET.event == 1)))
@@ -97,6 +97,19 @@ def test_other_losses_that_take_one_outcome():
         model({"A": SOURCE, "B": cohort(4).assign(time=lambda d: d.time.mask(d.event == 1))})
     with pytest.warns(atrl.AtrlWarning, match="of the censored rows of 'event' but 0%"):
         model(target=TARGET.assign(time=TARGET.time.mask((TARGET.time == 10) & (TARGET.u < 0.7))))
+
+
+def test_files_of_cases():
+    with pytest.raises(atrl.DataError, match="100% of the censored rows .* no value of 'x'"):
+        model(SOURCE.assign(x=SOURCE.x.where(SOURCE.event == 1)))
+    model(SOURCE.assign(x=SOURCE.x.where((SOURCE.event == 1) | (SOURCE.u < 0.6)))).fit()
+    with pytest.warns(atrl.AtrlWarning, match="Every used row of the target has the event"):
+        model(target=TARGET[TARGET.event == 1], kind=atrl.IMP)
+    with pytest.raises(atrl.DataError, match="only cases would be analysed"):
+        model(*both(event=lambda d: d.event.replace(0, np.nan)), **LOGISTIC)
+    counts = both(event=lambda d: np.floor(5 * d.u).replace(0, np.nan))
+    with pytest.warns(atrl.AtrlWarning, match="never 0"):
+        model(*counts, **RATES)
 
 
 @pytest.mark.parametrize(
@@ -157,6 +170,17 @@ def test_rows_that_are_cut_differently(steps, known):
     with told(match="several rows a person, cut more finely"):
         model(*frames(steps), ROWS, unmeasured="x")
     model(*frames([min(steps)] * 2), ROWS, unmeasured="x")
+
+
+def test_rows_of_person_time_that_are_cut_differently():
+    def cut(steps):
+        frames = zip((SOURCE, TARGET), steps, strict=True)
+        return [episodes(d, step).eval("time = stop - start") for d, step in frames]
+
+    for steps in ((5, 2), (2, 20)):
+        with pytest.warns(atrl.AtrlWarning, match="several rows a person.* into one row"):
+            model(*cut(steps), **RATES)
+    model(*cut((2, 2)), **RATES)
 
 
 def test_entry_at_whole_ages_is_not_taken_for_cut_rows():
@@ -235,6 +259,22 @@ def test_person_time_belongs_in_the_exposure_of_a_poisson_model():
     assert_same(kept, written.fit())
     with pytest.warns(atrl.AtrlWarning, match="both the person-time and a covariate"):
         model(**RATES | {"formula": "event ~ x + a * np.log(time)"})
+    with pytest.raises(atrl.DataError, match="A person-time must be above 0"):
+        model(**RATES).fit().predict(SOURCE.assign(time=0))
+
+
+def test_any_outcome_on_the_right():
+    with pytest.raises(atrl.DataError, match="'time', which is the outcome"):
+        model(formula="np.log(time) ~ x + a:time")
+    model(formula="I(time - z) ~ x + z")
+
+
+def test_results_in_other_units_are_doubted_when_pooled():
+    fits = {seed: model(cohort(seed)).fit() for seed in (4, 5, 6)}
+    atrl.pool_sources(fits)
+    with pytest.warns(atrl.AtrlWarning, match="may hold 'x' in different units"):
+        pooled = atrl.pool_sources(fits | {6: model(cohort(6).eval("x = 18 * x")).fit()})
+    assert "different units" in said(pooled)
 
 
 @pytest.mark.parametrize("convert", ["38.67 * x", "x / 10", "2.2 * x", "1.8 * x + 32", "x - 5"])
