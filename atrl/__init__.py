@@ -10,6 +10,7 @@ from atrl._models import DR, IMP, IW
 from atrl._prepare.subsample import Subsample
 from atrl._report.compare import compare
 from atrl._specs.auto import AutoImputer
+from atrl._specs.compatible import CompatibleImputer
 from atrl._specs.imputers import CategoricalImputer, LinearImputer
 from atrl._specs.learned import LearnedImputer, LearnedRatio
 from atrl._specs.ratios import LogisticRatio, TiltingRatio
@@ -27,6 +28,7 @@ __all__ = [
     "AtrlWarning",
     "AutoImputer",
     "CategoricalImputer",
+    "CompatibleImputer",
     "DataError",
     "EstimationError",
     "LearnedImputer",

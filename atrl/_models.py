@@ -161,8 +161,9 @@ class Model:
         imputation : str or imputer, optional
             For `DR` and `IMP`: the model of the unmeasured variables given the outcome
             and the shared ones. A formula, or a `LinearImputer`, `CategoricalImputer`,
-            `AutoImputer` or `LearnedImputer`. By default it has the outcome and the
-            formula's shared terms.
+            `CompatibleImputer`, `AutoImputer` or `LearnedImputer`. By default it has the outcome
+            and the formula's shared terms. A formula is a regression on them, and so is the
+            default, except for counts, rates and survival times, which get `CompatibleImputer`.
         density_ratio : str or ratio, optional
             For `DR` and `IW`: how the samples differ. A right-hand side, or a
             `TiltingRatio`, `LogisticRatio` or `LearnedRatio`, with the same default terms.

@@ -22,11 +22,12 @@ class CheckColumns:
     source: slice
 
     @classmethod
-    def of(cls, prepared: PreparedModel) -> "CheckColumns":
+    def of(cls, prepared: PreparedModel, with_outcome: bool = True) -> "CheckColumns":
         """Gather the outcome, the regression's shared columns and the nuisance models'."""
         encoded = prepared.encoded
         weights = prepared.source.weights
-        columns = [c for c in {c.atoms: c for c in prepared.known_columns()}.values() if c.atoms]
+        known = prepared.known_columns()[not with_outcome :]
+        columns = [c for c in {c.atoms: c for c in known}.values() if c.atoms]
         matrix = encoded.matrix(columns)
         varies = np.ptp(matrix[:, encoded.in_source], axis=1) > 0
         matrix = matrix[varies]

@@ -60,6 +60,8 @@ def comparable(
     encoded, h = direction(prepared, along, caller)
     formulas = encoded.formulas
     terms = [*formulas.sides["imputation"].terms, (formulas.outcome,)]
+    if (imputer := prepared.choices.imputer) is not None and imputer.uses_outcome_model:
+        terms += formulas.outcome_terms  # a regression stands in for its likelihood
     side = NuisanceFormula(distinct([*terms, tuple(code for code, _ in h.atoms)]), True)
     columns = [h, encoded.outcome_column, *prepared.shared_columns]
     return replace(prepared, encoded=encoded).with_side("imputation", side), columns

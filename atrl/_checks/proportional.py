@@ -5,7 +5,7 @@ import pandas as pd
 
 from atrl._core.arrays import matrix_root
 from atrl._core.influence import Influence
-from atrl._covariance.influence import influence, influence_of_mean
+from atrl._covariance.influence import Linearisation
 from atrl._fitting.estimate import FittedModel
 from atrl._post.hypotheses import hotelling_test
 
@@ -17,16 +17,19 @@ def proportional_hazards(fit: FittedModel) -> pd.DataFrame | None:
     scores = []
     errors = []
     for solved in fit.repeats:
-        trend = family.trend_in_time(solved)
-        if trend is None:
-            return None
-        value, slope, functions = trend
-        equations = solved.equations
-        # Scaled by the inverse information, each coefficient's score is free of the others' drift.
-        bread = prepared.to_original @ np.linalg.solve(solved.information, equations.span.T)
-        direct = influence_of_mean(equations, solved.nuisances, functions, bread)
-        errors.append(direct - (bread @ slope @ equations.span) @ influence(solved))
-        scores.append(bread @ value)
+        expansion = Linearisation(solved.equations, solved.nuisances, len(solved.params))
+        scores.append(np.zeros(len(solved.params)))
+        for sign, part in solved.signed_parts:
+            if (trend := family.trend_in_time(part)) is None:
+                return None
+            value, slope, functions = trend
+            span = part.equations.span
+            # Scaled by the inverse information, each score is free of the others' drift.
+            bread = sign * prepared.to_original @ np.linalg.solve(part.information, span.T)
+            expansion.add(part.equations, functions, bread)
+            expansion.add_coefficients(part, -bread @ slope @ span)
+            scores[-1] += bread @ value
+        errors.append(expansion.influence())
     score = np.mean(scores, axis=0)
     root = matrix_root(Influence.average(errors).covariance())
     spans = prepared.design.terms | {"all terms": (0, len(score))}

@@ -16,7 +16,7 @@ import pandas as pd
 from atrl._checks.columns import CheckColumns
 from atrl._core.arrays import Array, gram
 from atrl._fitting.estimate import FittedModel
-from atrl._nuisance.imputer import given
+from atrl._nuisance.imputer import ImputerFit, given
 from atrl._nuisance.law import fitted_values
 from atrl._nuisance.multinomial import indicators
 from atrl._nuisance.normal import or_constant
@@ -86,6 +86,9 @@ def _imputation_statistics(
 ) -> dict[str, list[tuple[str, float]]]:
     imputer = fit.nuisances.imputer
     assert imputer is not None
+    chain = imputer if isinstance(imputer, ImputerFit) else imputer.categories
+    if chain is not imputer:  # a baseline model is meant to go without the outcome
+        columns = CheckColumns.of(fit.prepared, with_outcome=False)
     rows = fit.prepared.source.rows
     sampling = fit.prepared.source.sampling
     imputed = fit.prepared.imputed
@@ -109,18 +112,25 @@ def _imputation_statistics(
 
     found: dict[str, list[tuple[str, float]]] = {"imputation": []}
     for index, stage in enumerate(imputed.stages):
-        design, p = imputer.stage(rows, rows.codes[:index])
+        design, p = chain.stage(rows, rows.codes[:index])
         p = p[0, 1:]
         slopes = p[:, None] * (np.eye(len(p))[..., None] - p)
         residuals = indicators(rows.codes[index], stage.size) - p
         found["imputation"] += test(stage.label, design, residuals, slopes, columns.terms())
-    design = given(rows, rows.codes, imputer.sizes)
+    design = given(rows, rows.codes, chain.sizes)
+    ones = np.ones((1, 1, len(rows)))
+    if not isinstance(imputer, ImputerFit):
+        own = imputer.continuous.regression.residuals(design, rows.x) if imputer.continuous else ()
+        for quantity, e, size, _ in zip(imputed.continuous, *own, strict=True):
+            for name, residuals in (("imputation", e), ("residual variance", size - 1)):
+                more = test(quantity.label, design, residuals[None], ones, columns.terms())
+                found.setdefault(name, []).extend(more)
+        return found
     g = or_constant(rows.variance)
     for quantity, x, mean, sd in zip(
         imputed.continuous, rows.x, *fitted_values(imputer, rows), strict=True
     ):
         e = ((x - mean) / sd)[None]
-        ones = np.ones((1, 1, len(rows)))
         found["imputation"] += test(quantity.label, design, e / sd, ones / sd**2, columns.terms())
         terms = islice(columns.terms(), len(columns.names))  # no squares or products
         found.setdefault("residual variance", []).extend(

@@ -18,6 +18,10 @@ class FollowUp(NamedTuple):
     exit: Array
     stratum: Array
 
+    def as_rows(self) -> Array:
+        """The (3, n) entry, exit and stratum."""
+        return np.array([0 * self.exit if self.entry is None else self.entry, *self[1:]])
+
 
 class Spans(NamedTuple):
     """Each row's range of event times. An event is at the last of its own."""

@@ -11,7 +11,6 @@ from atrl._core.influence import Influence
 from atrl._core.progress import RandomState
 from atrl._core.sampling import Sampling
 from atrl._covariance.influence import influence
-from atrl._covariance.shifted import observed_slope
 from atrl._equations.family import SolvedEquations
 from atrl._equations.terms import RowWeights
 
@@ -109,7 +108,7 @@ class Coefficients:
 
     def influences(self) -> list[Influence]:
         """The influence values, once for each repeat."""
-        return [influence(solved, observed_slope(solved)) for solved in self.repeats]
+        return [influence(solved) for solved in self.repeats]
 
     def replicate(self, weights: Replicates) -> Array:
         """The (B, p) estimates with every model fitted again."""

@@ -1,7 +1,9 @@
 """What a family must provide, and the solving of its equation."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import ClassVar, Protocol
 
 import numpy as np
@@ -11,7 +13,13 @@ from atrl._core.newton import find_root
 from atrl._core.risk_sets import FollowUp
 from atrl._equations.blocks import design_products, expand_to_design
 from atrl._equations.mixture import Component
-from atrl._equations.terms import EstimatingEquations, Nuisances, RowWeights, WeightedChunk
+from atrl._equations.terms import (
+    EstimatingEquations,
+    Nuisances,
+    RowWeights,
+    WeightedChunk,
+    held_chunks,
+)
 from atrl._errors import counted
 
 
@@ -47,6 +55,11 @@ class RowFunction(ABC):
         """Give ``expand_to_design(chunk, values) @ design.T``."""
         return design_products(chunk.rows, values, design)
 
+    def totals(self, chunk: WeightedChunk, values: Array) -> Array:
+        """The sums over rows of f's elements, for each of J sets of (c, J, n) values."""
+        ones = np.ones((1, len(chunk.rows)))
+        return np.hstack([self.design_products(chunk, v, ones) for v in values.swapaxes(0, 1)])
+
     def observed_part(self, chunk: WeightedChunk) -> Array | None:
         """Give a further term for each row, which needs no x and has no correction."""
         return None
@@ -60,6 +73,13 @@ class SolvedEquations:
     nuisances: Nuisances
     params: Array  # (p,)
     information: Array  # (p, p): minus the equation's derivative
+    # Where the estimate is a sum and difference of several roots: each, with its sign.
+    parts: tuple[tuple[int, "SolvedEquations"], ...] = ()
+
+    @property
+    def signed_parts(self) -> tuple[tuple[int, "SolvedEquations"], ...]:
+        """The equations whose roots add up to the estimate."""
+        return self.parts or ((1, self),)
 
     @property
     def converged(self) -> bool:
@@ -68,9 +88,22 @@ class SolvedEquations:
 
     def refit(self, weights: RowWeights, start: Array) -> Array:
         """Fit every model again, giving (B, p) coefficients with NaN for a failure."""
-        equations = self.equations
-        nuisances = self.nuisances.refit(equations, weights)
-        return equations.family.solve_block(equations, nuisances, weights, start)[0]
+        return self.solve_again(self.nuisances.refit(self.equations, weights), weights, start).sum(
+            0
+        )
+
+    def solve_again(self, nuisances: Nuisances, weights: RowWeights, start: Array) -> Array:
+        """Each part's signed (B, p) coefficients, under other weights and nuisance models."""
+        solve_block = self.equations.family.solve_block
+        return np.array(
+            [
+                sign
+                * solve_block(own.equations, nuisances, weights, start + own.params - self.params)[
+                    0
+                ]
+                for sign, own in self.signed_parts
+            ]
+        )
 
 
 class Family(ABC):
@@ -81,6 +114,7 @@ class Family(ABC):
     ratio_name: ClassVar[str | None] = None  # of an exponentiated coefficient
     has_intercept: ClassVar[bool] = True
     person_time: ClassVar[bool] = False  # whether an offset is the log of follow-up
+    corrects_coefficients: ClassVar[bool] = False  # whether its DR always does, in three parts
     is_linear: ClassVar[bool] = False  # whether the score is a polynomial in the design
     outcome_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     outcome_rule: ClassVar[str] = ""  # that range in words
@@ -99,12 +133,7 @@ class Family(ABC):
 
     @abstractmethod
     def equation(
-        self,
-        equations: EstimatingEquations,
-        nuisances: Nuisances,
-        weights: RowWeights,
-        params: Array,
-        differentiate: bool,
+        self, chunks: Sequence[WeightedChunk], params: Array, differentiate: bool
     ) -> tuple[Array, Array]:
         """Give the equation at (B, p) coefficients and, if asked, minus its derivative."""
 
@@ -120,10 +149,7 @@ class Family(ABC):
         start: Array,
     ) -> tuple[Array, Array]:
         """Give (B, p) coefficients, NaN where there are none, and a single fit's information."""
-
-        def equation(params: Array, differentiate: bool) -> tuple[Array, Array]:
-            return self.equation(equations, nuisances, weights, params, differentiate)
-
+        equation = partial(self.equation, held_chunks(equations, nuisances, weights))
         params = find_root(equation, start + np.zeros((len(weights.source), 1)))
         return params, equation(params, True)[1] if len(params) == 1 else np.empty(0)
 
@@ -169,7 +195,15 @@ def solve(
 ) -> SolvedEquations:
     """Solve on the full samples."""
     family = equations.family
+    parts = []
     with np.errstate(all="ignore"):
         start = family.start(equations) if start is None else start
-        params, information = family.solve_block(equations, nuisances, equations.weights, start)
-    return SolvedEquations(equations, nuisances, params[0], information[0])
+        for sign, own in equations.parts():
+            params, information = family.solve_block(own, nuisances, equations.weights, start)
+            parts.append((sign, SolvedEquations(own, nuisances, params[0], information[0])))
+            start = params[0] if np.isfinite(params).all() else start
+    first = parts[0][1]
+    if len(parts) == 1:
+        return first
+    params = np.sum([sign * part.params for sign, part in parts], axis=0)
+    return SolvedEquations(equations, nuisances, params, first.information, tuple(parts))

@@ -5,14 +5,13 @@ continuous variable, for each of its quadrature nodes. Within a component
 ``u = mean + sum_j loadings_j e_j`` with e standard normal, so the rest is closed form.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.rows import Basis, Rows
-from atrl._nuisance.law import CellLaw, ConditionalLaw
+from atrl._nuisance.law import Cell, DiscreteCell
 
 
 @dataclass(frozen=True)
@@ -22,6 +21,11 @@ class Component:
     probability: Array  # (K, B, n)
     mean: Array  # (m, K, B, n)
     loadings: list[Array]  # each (m, K, B, n)
+
+    @property
+    def size(self) -> int:
+        """The numbers that it holds."""
+        return sum(array.size for array in (self.probability, self.mean, *self.loadings))
 
     def average(self, values: Array) -> Array:
         """Sum (..., K, B, n) values over the components, by their probabilities."""
@@ -37,17 +41,15 @@ def observed(rows: Rows) -> Component:
     return Component(np.ones((1, 1, 1)), rows.u[:, None, None], [])
 
 
-def components(
-    rows: Rows, imputer: ConditionalLaw, basis: Basis
-) -> Iterator[tuple[CellLaw, Component]]:
-    """Give the law of ``u`` under an imputation model, cell by cell."""
-    gridded = len(basis.nodes)
-    for cell in imputer.cells(rows):
-        # steps[j] is how x moves with the j-th standard normal.
-        steps = [(cell.sd * column[..., None])[:, None] for column in cell.root.T]
-        x = cell.mean[:, None]
-        for step, nodes in zip(steps, basis.nodes, strict=False):
-            x = x + step * nodes[:, None, None]
-        loadings = [basis.change(x, step, cell.levels, rows) for step in steps[gridded:]]
-        probability = basis.masses[:, None, None] * cell.probability
-        yield cell, Component(probability, basis(x, cell.levels, rows), loadings)
+def component(rows: Rows, cell: Cell, basis: Basis) -> Component:
+    """The distribution of ``u`` in one cell of an imputation model."""
+    if isinstance(cell, DiscreteCell):
+        return Component(cell.masses, cell.parts(basis, rows), [])
+    # steps[j] is how x moves with the j-th standard normal.
+    steps = [(cell.sd * column[..., None])[:, None] for column in cell.root.T]
+    x = cell.mean[:, None]
+    for step, nodes in zip(steps, basis.nodes, strict=False):
+        x = x + step * nodes[:, None, None]
+    loadings = [basis.change(x, step, cell.levels, rows) for step in steps[len(basis.nodes) :]]
+    probability = basis.masses[:, None, None] * cell.probability
+    return Component(probability, basis(x, cell.levels, rows), loadings)

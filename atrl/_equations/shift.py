@@ -5,15 +5,18 @@ and on the source's rows alike. A categorical x has its odds multiplied by
 ``exp(delta h)``, and the source's rows are reweighted to match.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.rows import Rows
 from atrl._equations.terms import EstimatingEquations, Nuisances
-from atrl._nuisance.law import CellLaw, ConditionalLaw, fitted_values
+from atrl._nuisance.law import Cell, ConditionalLaw, DiscreteCell, fitted_values
+
+C = TypeVar("C", Cell, DiscreteCell)
 
 
 @dataclass(frozen=True)
@@ -44,35 +47,28 @@ class Shift:
 
 @dataclass(frozen=True)
 class ShiftedLaw:
-    """An `ConditionalLaw` for the shifted target."""
+    """A `ConditionalLaw` for the shifted target."""
 
     law: ConditionalLaw
     shift: Shift
 
-    def total(self, rows: Rows) -> Array:
-        """Give what the tilted probabilities add up to."""
+    def total(self, rows: Rows, cells: Iterable[Cell] | None = None) -> Array:
+        """The sum of the tilted probabilities."""
         shift = self.shift
-        parts = [
-            c.probability * shift.tilt(rows, c.levels[shift.index]) for c in self.law.cells(rows)
-        ]
-        return np.sum(parts, axis=0)
+        cells = self.law.cells(rows) if cells is None else cells
+        return np.sum([c.probability * shift.tilt(rows, c.levels[shift.index]) for c in cells], 0)
 
-    def cells(self, rows: Rows) -> Iterator[CellLaw]:
-        """Give the conditional law on these rows, cell by cell."""
+    def applied(self, rows: Rows, cells: list[C]) -> list[C]:
+        """Some rows' cells under the unshifted model, shifted."""
         shift = self.shift
-        j = self.shift.index
-        if shift.raised is not None:
-            total = self.total(rows)
-            for cell in self.law.cells(rows):
-                tilted = cell.probability * shift.tilt(rows, cell.levels[j]) / total
-                yield replace(cell, probability=tilted)
-            return
-        for cell in self.law.cells(rows):
-            mean = cell.mean.copy()
-            sd = cell.sd.copy()
-            mean[j] += shift.on(rows)
-            sd[j] *= shift.scale
-            yield replace(cell, mean=mean, sd=sd)
+        if shift.raised is None:
+            return [cell.moved(shift.index, shift.on(rows), shift.scale) for cell in cells]
+        total = self.total(rows, cells)
+        return [c.reweighted(shift.tilt(rows, c.levels[shift.index]) / total) for c in cells]
+
+    def cells(self, rows: Rows) -> Iterator[Cell]:
+        """The conditional distribution on these rows, cell by cell."""
+        return iter(self.applied(rows, list(self.law.cells(rows))))
 
 
 def moved_x(rows: Rows, law: ConditionalLaw | None, shift: Shift) -> Array:

@@ -8,21 +8,32 @@
 
 With any function f of a full row in place of phi, the left side estimates the target's mean
 of f. That is written ``E*[f]``.
+
+Under the log link, DR's difference of two sums of exponentials can leave it without a root. Its
+three terms can instead be solved one by one, each of which is a concave problem::
+
+    b = b(target, psi) + b(weighted source, phi) - b(weighted source, psi)
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from atrl._core.arrays import Array, chunks
 from atrl._core.rows import Basis, Rows, Sample
-from atrl._equations.mixture import Component, components, observed
-from atrl._nuisance.imputer import ImputerFit, fit_imputer
-from atrl._nuisance.law import CellLaw, ConditionalLaw
+from atrl._equations.mixture import Component, component, observed
+from atrl._nuisance.compatible import CompatibleFit
+from atrl._nuisance.imputer import ImputerFit
+from atrl._nuisance.law import ConditionalLaw
 from atrl._nuisance.ratio import RatioFit, Role
 
 if TYPE_CHECKING:
     from atrl._equations.family import Family
+
+KEPT = 2**26  # numbers of the imputed distributions that are held while an equation is solved
 
 
 class RowWeights(NamedTuple):
@@ -44,6 +55,8 @@ class EstimatingEquations:
     weighted: bool  # whether the equation has the source's term: IW and DR
     imputed: bool  # whether it has the target's: IMP and DR
     stage_sizes: tuple[int, ...]  # levels in each multinomial model
+    corrects_coefficients: bool = False  # whether DR solves its terms one by one
+    source_only: bool = False  # whether the equation is just ``mean_source[w psi] = 0``
 
     @property
     def samples(self) -> dict[Role, Sample]:
@@ -55,6 +68,16 @@ class EstimatingEquations:
         """Both samples' weights, as a block of one replicate."""
         return RowWeights(self.source.weights[None], self.target.weights[None])
 
+    def parts(self) -> list[tuple[int, "EstimatingEquations"]]:
+        """The equations whose roots, with these signs, add up to the estimate."""
+        if self.source_only or not (self.corrects_coefficients and self.weighted and self.imputed):
+            return [(1, self)]
+        return [
+            (1, replace(self, weighted=False)),
+            (1, replace(self, imputed=False)),
+            (-1, replace(self, source_only=True)),
+        ]
+
 
 @dataclass(frozen=True)
 class Nuisances:
@@ -63,7 +86,7 @@ class Nuisances:
     w: Array | None = None  # (1, n) on the source rows; replicates evaluate `ratio` as they go
     law: ConditionalLaw | None = None
     ratio: RatioFit | None = None
-    imputer: ImputerFit | None = None
+    imputer: ImputerFit | CompatibleFit | None = None
 
     def ratio_on(self, rows: Rows, at: slice) -> Array:
         """Give w on a chunk of the source."""
@@ -76,9 +99,7 @@ class Nuisances:
         """Fit the parametric models again, in each replicate."""
         source = equations.source.rows
         ratio = self.ratio and self.ratio.refit(source, equations.target.rows, weights)
-        imputer = self.imputer and fit_imputer(
-            source, equations.stage_sizes, weights.source, self.imputer
-        )
+        imputer = self.imputer and self.imputer.refit(source, weights)
         return Nuisances(None if ratio else self.w, imputer or self.law, ratio, imputer)
 
 
@@ -92,39 +113,70 @@ class WeightedChunk:
     at: slice
     rows: Rows
     weights: Array  # (B, n): sampling weights, times w in the source
+    kept: list[tuple[int, Component]] | None = None  # the components, if they are held
 
     @property
     def is_correction(self) -> bool:
         """Whether this is DR's ``phi - psi``, in which all that is free of x cancels."""
-        return self.role == "source" and self.equations.imputed
+        return self.role == "source" and self.equations.imputed and not self.equations.source_only
 
-    def components(self) -> Iterator[tuple[int, CellLaw | None, Component]]:
-        """Give the signed laws whose expected scores add up to each row's term."""
-        if self.role == "source":
-            yield 1, None, observed(self.rows)
+    @property
+    def is_observed(self) -> bool:
+        """Whether the term has the rows' observed x."""
+        return self.role == "source" and not self.equations.source_only
+
+    @cached_property
+    def expected_parts(self) -> Array:
+        """Each row's (m, B, n) signed expectation of u."""
+        return sum(
+            (sign * law.average(law.mean) for sign, law in self.distributions()), np.zeros(1)
+        )
+
+    def distributions(self) -> Iterator[tuple[int, Component]]:
+        """The signed distributions whose expected scores add up to each row's term."""
+        if self.kept is not None:
+            yield from self.kept
+            return
+        if self.is_observed:
+            yield 1, observed(self.rows)
         if self.equations.imputed:
             assert self.law is not None
-            for cell, component in components(self.rows, self.law, self.equations.basis):
-                yield -1 if self.is_correction else 1, cell, component
+            sign = -1 if self.is_correction else 1
+            for cell in self.law.cells(self.rows):
+                yield sign, component(self.rows, cell, self.equations.basis)
 
 
 def weighted_chunks(
     equations: EstimatingEquations, nuisances: Nuisances, weights: RowWeights
 ) -> Iterator[WeightedChunk]:
-    """Walk through the estimator's terms."""
+    """The estimator's terms, a few rows at a time."""
     source = equations.source.rows
     target = equations.target.rows
-    nodes = len(equations.basis.masses) if equations.imputed else 1
-    width = len(weights.source) * nodes * len(source.u)
+    basis, imputer = equations.basis, nuisances.imputer
+    nodes = imputer.n_nodes(basis) if imputer else len(basis.masses)
+    width = len(weights.source) * (nodes if equations.imputed else 1) * len(source.u)
     if equations.weighted:
         for at in chunks(len(source), width):
             rows = source[at]
             product = weights.source[:, at] * nuisances.ratio_on(rows, at)
             yield WeightedChunk(equations, nuisances.law, "source", at, rows, product)
-    if equations.imputed:
+    if equations.imputed and not equations.source_only:
         for at in chunks(len(target), width):
             own = weights.target[:, at]
             yield WeightedChunk(equations, nuisances.law, "target", at, target[at], own)
+
+
+def held_chunks(
+    equations: EstimatingEquations, nuisances: Nuisances, weights: RowWeights
+) -> list[WeightedChunk]:
+    """The same for an iteration, with as many imputed distributions held as there is room for."""
+    room = KEPT
+    held = []
+    for chunk in weighted_chunks(equations, nuisances, weights):
+        kept = list(chunk.distributions()) if room > 0 else None
+        room -= sum(law.size for _, law in kept or [])
+        held.append(replace(chunk, kept=kept))
+    return held
 
 
 def accumulate(running: Array | None, sign: int, term: Array) -> Array:

@@ -1,290 +1,258 @@
-"""Cox regression, with Breslow's ties.
+"""Cox regression.
 
-Each mean in the partial likelihood's score becomes ``E*``::
+The score of the partial likelihood is a Poisson score whose offset is the log of a row's
+cumulative hazard::
 
-    U(b) = E*[event v] - sum_t dN(t) S1(t) / S0(t),    S_r(t) = E*[at_risk(t) v^r exp(v'b)]
+    U(b) = E[event v] - sum_t dN(t) S1(t) / S0(t),    S_r(t) = E[at_risk(t) v^r exp(v'b)]
 
-``dN`` is the target's, or for IW the weighted source's. DR scales the source's correction at
-time t by ``c(t) = 2 R_t / (R_t + R_s)``, from the shares of the samples at risk, lest it swamp
-the target's late risk sets. Where it would still take away over half of S0, it is scaled down to
-that. Derivatives hold this rare limit fixed.
+IW takes each mean over the weighted source, and IMP over the target with x imputed. DR corrects
+the coefficients and not the means, since corrected risk sets can leave U without a root.
 
-With ``dH = dN / S0``, U is a Poisson score whose offset is the log of a row's sum of dH.
+Under Efron's rule, d tied events make d terms, and the l-th goes without l / d of those people.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.risk_sets import FollowUp, Spans, running_totals
 from atrl._core.rows import Rows
-from atrl._equations.blocks import expand_to_design
+from atrl._equations.blocks import expand_to_design, total
 from atrl._equations.family import Family, RowFunction, SolvedEquations
 from atrl._equations.mixture import Component
-from atrl._equations.terms import (
-    EstimatingEquations,
-    Nuisances,
-    RowWeights,
-    WeightedChunk,
-    accumulate,
-    weighted_chunks,
-)
-from atrl._families.glm import LinkMoments, ScoreMoments, chunk_score, offset_coefficients
-from atrl._families.poisson import Poisson
-from atrl._nuisance.ratio import Role
+from atrl._equations.terms import EstimatingEquations, WeightedChunk, held_chunks
+from atrl._families.glm import ScoreMoments, offset_coefficients
+from atrl._families.poisson import Poisson, RateMoments
 
 POISSON = Poisson()
 EVENT, OFFSET, FIRST, STOP, RANK = range(5)  # the rows of `Rows.outcome`
 
 
-def _spans(rows: Rows) -> Spans:
+def spans_of(rows: Rows) -> Spans:
+    """Each row's range of event times."""
     return Spans(*rows.outcome[[FIRST, STOP]].astype(np.intp))
 
 
-MOST_REMOVED = 0.5  # of the target's S0(t), by the correction
-
-
-def _moments(law: Component, theta: Array, y: Array | float = 0.0) -> ScoreMoments:
-    return ScoreMoments(law, theta, y, POISSON)
-
-
 @dataclass(frozen=True)
-class _SampleTerm:
-    """One sample's term of E*, row by row."""
+class Increments:
+    """A quantity that accrues at each event time, of which those who fail then are spared some."""
 
-    rows: Rows
-    spans: Spans
-    weights: Array  # (B, n)
-    risks: Array  # (1 + m, B, n): E[(1, u) exp(v'b)], less its imputed value in a correction
+    totals: Array  # running totals, (..., times + 1)
+    spared: Array | None  # (..., times)
 
-    def s1(self, b: int, size: int) -> Array:
-        """Give replicate b's (P, size) part of S1."""
-        return self.spans.at_risk(
-            expand_to_design(self.rows, self.risks[:, b] * self.weights[b]), size
-        )
+    def during(self, rows: Rows) -> Array:
+        """Each row's sum over its time at risk."""
+        spans = spans_of(rows)
+        whole = spans.during(self.totals)
+        return whole if self.spared is None else whole - rows.y * spans.last(self.spared)
 
 
 class RiskSets:
-    """The sums over the people at risk at each event time, at (B, P) coefficients."""
+    """One sample's sums over the people at risk, at (B, P) coefficients.
 
-    def __init__(self, chunks: list[WeightedChunk], coefficients: Array) -> None:
-        equations = chunks[0].equations
+    Arrays run over the terms of the partial likelihood: one for each event time or, under Efron's
+    rule, for each event.
+    """
+
+    def __init__(self, chunks: Sequence[WeightedChunk], coefficients: Array, efron: bool) -> None:
         self.chunks = chunks
         self.coefficients = coefficients
-        roles = dict.fromkeys(chunk.role for chunk in chunks)
-        self.terms = {role: self._term(equations.samples[role].rows, role) for role in roles}
-        self.size = size = max(term.spans.stop.max() for term in self.terms.values())
-        self.counted: Role = "target" if equations.imputed else "source"
-        events = self.terms[self.counted]
-        self.events = events.spans.at_exit(events.weights * events.rows.y, size)
-        self.scales = dict.fromkeys(roles, np.ones((1, size)))
-        self.s0_parts = {
-            r: t.spans.at_risk(t.weights * t.risks[0], size) for r, t in self.terms.items()
-        }
-        if len(roles) == 2:
-            self.shares = {role: t.spans.at_risk(t.weights, size) for role, t in self.terms.items()}
-            self.both = np.maximum(self.shares["source"] + self.shares["target"], 1e-12)
-            scale = (2 * self.shares["target"] / self.both).clip(0)
-            removed = -scale * self.s0_parts["source"] / self.s0_parts["target"].clip(1e-300)
-            self.limit = MOST_REMOVED / np.maximum(removed, MOST_REMOVED)
-            self.scales["source"] = scale * self.limit
-        s0 = sum(self.scales[role] * part for role, part in self.s0_parts.items())
+        self.rows = rows = chunks[0].equations.samples[chunks[0].role].rows
+        self.spans = spans_of(rows)
+        self.size = size = self.spans.stop.max()
+        weights = np.hstack([chunk.weights for chunk in chunks])
+        self.moments = [RateMoments(c, offset_coefficients(c.rows, coefficients)) for c in chunks]
+        self.risks = np.concatenate([m.first for m in self.moments], axis=-1) * weights
+        self.ties = self.spans.at_exit(rows.y, size).astype(np.intp)
+        self.efron = efron and self.ties.max() > 1
+        counts = self.ties if self.efron else np.minimum(self.ties, 1)
+        self.time = np.repeat(np.arange(size), counts)  # of each term
+        self.starts = np.cumsum(counts) - counts
+        self.gone = (np.arange(len(self.time)) - self.starts[self.time]) / counts[self.time]
+        self.events = self.spans.at_exit(weights * rows.y, size)[:, self.time] / counts[self.time]
+        s0 = self._at_risk(self.risks[0])
         self.s0 = np.where(self.events == 0, 1, np.where(s0 > 0, s0, np.nan))
         self.hazard = self.events / self.s0
 
-    def _term(self, rows: Rows, role: Role) -> _SampleTerm:
-        chunks = [chunk for chunk in self.chunks if chunk.role == role]
-        risks: list[Array] = []
-        for chunk in chunks:
-            theta = offset_coefficients(chunk.rows, self.coefficients)
-            total = None
-            for sign, _, law in chunk.components():
-                total = accumulate(total, sign, law.average(_moments(law, theta).slope))
-            assert total is not None
-            risks.append(total)
-        weights = np.hstack([chunk.weights for chunk in chunks])
-        return _SampleTerm(rows, _spans(rows), weights, np.concatenate(risks, axis=-1))
+    def _at_risk(self, values: Array) -> Array:
+        sums = self.spans.at_risk(values, self.size)[..., self.time]
+        if self.efron:
+            sums -= self.gone * self.spans.at_exit(values * self.rows.y, self.size)[..., self.time]
+        return sums
 
-    def means(self, b: int) -> Array:
-        """Give replicate b's (P, size) ``S1 / S0``."""
-        parts = (
-            self.scales[role][min(b, len(self.scales[role]) - 1)] * term.s1(b, self.size)
-            for role, term in self.terms.items()
-        )
-        return sum(parts) / self.s0[b]
+    def by_time(self, values: Array) -> Array:
+        """Sums of the terms' values at each event time."""
+        sums = np.zeros((*values.shape[:-1], self.size))
+        some = self.ties > 0
+        sums[..., some] = np.add.reduceat(values, self.starts[some], -1) if self.efron else values
+        return sums
 
-    def as_poisson(self, g: Array | float = 1.0) -> Iterator[tuple[WeightedChunk, Array, Array]]:
-        """Give each chunk's row coefficients and counts, where time t counts g(t) times."""
-        totals = {r: running_totals(g * scale * self.hazard) for r, scale in self.scales.items()}
-        scales = {role: g * scale for role, scale in self.scales.items()}
-        for chunk in self.chunks:
-            spans = _spans(chunk.rows)
-            theta = offset_coefficients(chunk.rows, self.coefficients)
-            with np.errstate(divide="ignore"):
-                theta[0] += np.log(spans.during(totals[chunk.role])).clip(-700)
-            yield chunk, theta, chunk.rows.y * spans.last(scales[chunk.role])
+    def increments(self, values: Array) -> Increments:
+        """The terms' values, arranged to be summed over any row's time at risk."""
+        spared = self.by_time(values * self.gone) if self.efron else None
+        return Increments(running_totals(self.by_time(values)), spared)
 
-    def equation(self, differentiate: bool, g: Array | float = 1.0) -> tuple[Array, Array]:
-        """Give the (B, P) score and, if asked, minus its derivative."""
+    def means(self, b: int = 0) -> Array:
+        """Replicate b's (P, terms) ``S1 / S0``."""
+        return self._at_risk(expand_to_design(self.rows, self.risks[:, b])) / self.s0[b]
+
+    def equation(self, differentiate: bool, g: Array | None = None) -> tuple[Array, Array]:
+        """The (B, P) score and, if asked, minus its derivative. Event time t counts g(t) times."""
         count, size = self.coefficients.shape
         value = np.zeros((count, size))
         matrix = np.zeros((count, size, size))
-        for chunk, theta, y in self.as_poisson(g):
-            value += chunk_score(chunk, theta, y, POISSON, matrix if differentiate else None)
+        factor = 1 if g is None else g[self.time]
+        hazard = self.increments(factor * self.hazard)
+        for chunk, moments in zip(self.chunks, self.moments, strict=True):
+            rows = chunk.rows
+            y = rows.y if g is None else rows.y * spans_of(rows).last(g)
+            value += moments.score(y, hazard.during(rows), matrix if differentiate else None)
         for b in range(count if differentiate else 0):
             means = self.means(b)
-            matrix[b] -= (means * (g * self.events[b])) @ means.T
+            matrix[b] -= (means * (factor * self.events[b])) @ means.T
         return value, matrix
 
 
-class _Residual(RowFunction):
-    """A row's ``v (event - hazard)``, and what it adds through dN and c(t)."""
+@dataclass(frozen=True)
+class _Stacked:
+    """The moments of the score, and then those of the relative hazard."""
 
-    def __init__(self, sets: RiskSets, means: Array, g: Array) -> None:
-        self.sets = sets
-        self.means = means
-        self.g = g
-        self.poisson = {(c.role, c.at.start): (theta, y) for c, theta, y in sets.as_poisson(g)}
+    score: ScoreMoments
+    y: Array
+    hazard: Array
 
-    def moments(self, chunk: WeightedChunk, law: Component) -> ScoreMoments:
-        return _moments(law, *self.poisson[chunk.role, chunk.at.start])
+    def _both(self, of_design: Array | float, minus_risk: Array) -> Array:
+        """From the moments of v, and those of ``-v exp(v'b)``."""
+        result = np.empty((1 + len(minus_risk), *minus_risk.shape[1:]))
+        np.multiply(minus_risk, self.hazard, out=result[:-1])
+        result[:-1] += self.y * of_design
+        np.negative(minus_risk[0], out=result[-1])
+        return result
 
-    @cached_property
-    def _through_scale(self) -> dict[Role, Array]:
-        """Give running totals of U's derivative in each sample's share at risk."""
-        sets = self.sets
-        source = sets.terms["source"]
-        residuals = []
-        for chunk in (chunk for chunk in sets.chunks if chunk.role == "source"):
-            u = sum(sign * law.average(law.mean)[:, 0] for sign, _, law in chunk.components())
-            residuals.append(np.vstack([np.zeros(len(chunk.rows)), u * chunk.rows.y]))
-        at_events = expand_to_design(source.rows, np.hstack(residuals) * source.weights)
-        centred = source.s1(0, sets.size) - self.means * sets.s0_parts["source"]
-        correction = source.spans.at_exit(at_events, sets.size) - sets.hazard * centred
-        by_scale = self.g * correction * sets.limit * 2 / sets.both**2 * (sets.both > 1e-12)
-        return {
-            "source": running_totals(-by_scale * sets.shares["target"]),
-            "target": running_totals(by_scale * sets.shares["source"]),
-        }
+    def mean(self) -> Array:
+        return self._both(self.score.v, self.score.mean())
 
-    def observed_part(self, chunk: WeightedChunk) -> Array:
-        spans = _spans(chunk.rows)
-        counts = chunk.rows.y * spans.last(self.g) * (chunk.role == self.sets.counted)
-        part = -counts * spans.last(self.means)
-        if len(self.sets.terms) == 2:
-            part += spans.during(self._through_scale[chunk.role])
-        return part
+    def first(self, j: int) -> Array:
+        return self._both(self.score.a[j], self.score.first(j))
+
+    def second(self, i: int, j: int) -> Array:
+        return self._both(0.0, self.score.second(i, j))
 
 
-class _Centring(RowFunction):
-    """A row's ``exp(v'b)``, times its sum of ``dH S1 / S0``."""
+class _ScoreResidual(RowFunction):
+    """A row's sum over time of ``(v - S1 / S0) (dN - exp(v'b) dH)``."""
 
-    def __init__(self, sets: RiskSets, means: Array, g: Array) -> None:
+    def __init__(self, sets: RiskSets, g: Array) -> None:
         self.coefficients = sets.coefficients
-        self.totals = {
-            r: running_totals(g * c * sets.hazard * means) for r, c in sets.scales.items()
-        }
-        self._last: tuple[WeightedChunk | None, Array] = None, np.empty(0)
+        self.g = g
+        means = sets.means() * (sets.events[0] != 0)
+        hazard = g[sets.time] * sets.hazard
+        self.hazard = sets.increments(hazard)
+        self.centres = sets.increments(hazard * means)
+        self.at_event = g * sets.by_time(means) / np.maximum(sets.ties, 1) ** sets.efron
+        self._last: tuple[WeightedChunk | None, tuple[Array, ...]] = None, ()
 
-    def moments(self, chunk: WeightedChunk, law: Component) -> LinkMoments:
-        return LinkMoments(_moments(law, offset_coefficients(chunk.rows, self.coefficients)))
+    def _on(self, chunk: WeightedChunk) -> tuple[Array, ...]:
+        if self._last[0] is not chunk:  # each chunk is visited many times in a row
+            rows = chunk.rows
+            theta = offset_coefficients(rows, self.coefficients)
+            y = rows.y * spans_of(rows).last(self.g)
+            self._last = chunk, (theta, y, self.hazard.during(rows), self.centres.during(rows))
+        return self._last[1]
+
+    def moments(self, chunk: WeightedChunk, law: Component) -> _Stacked:
+        theta, y, hazard, _ = self._on(chunk)
+        return _Stacked(ScoreMoments(law, theta, 0.0, POISSON), y, hazard)
 
     def expand_to_design(self, chunk: WeightedChunk, values: Array) -> Array:
-        if self._last[0] is not chunk:  # each chunk is spread several times in a row
-            self._last = chunk, _spans(chunk.rows).during(self.totals[chunk.role])
-        return self._last[1] * values[0]
+        return expand_to_design(chunk.rows, values[:-1]) + self._on(chunk)[3] * values[-1]
 
     def design_products(self, chunk: WeightedChunk, values: Array, design: Array) -> Array:
         return self.expand_to_design(chunk, values) @ design.T
 
+    def totals(self, chunk: WeightedChunk, values: Array) -> Array:
+        return total(chunk.rows, values[0], values[1:-1]).T + self._on(chunk)[3] @ values[-1].T
 
+    def observed_part(self, chunk: WeightedChunk) -> Array:
+        return -chunk.rows.y * spans_of(chunk.rows).last(self.at_event)
+
+
+@dataclass(frozen=True)
 class Cox(Family):
     """Proportional hazards, with delayed entry and strata."""
 
+    efron: bool = False
+
     name = "Cox"
-    link = "Breslow's ties"
     ratio_name = "hazard ratio"
     has_intercept = False
     person_time = True
+    corrects_coefficients = True
+
+    @property
+    def link(self) -> str:  # type: ignore[override]
+        """What the summary shows in place of a link."""
+        return "Efron's ties" if self.efron else "Breslow's ties"
 
     def outcome_fault(self, y: Array) -> tuple[str, str] | None:
         """Refuse a sample without events. Everyone may have one."""
         return None if y.any() else ("has no event", "Check its coding, and the times' units")
 
     def outcome_rows(self, y: Array, offset: Array | None, times: FollowUp | None) -> Array:
-        """Give each row's event, offset, span of event times, and the rank of its time."""
+        """Each row's event, offset, span of event times, and the rank of its time."""
         assert times is not None
         event_times = np.sort(times.exit[y > 0])
         ranks = np.zeros(len(y))
-        ranks[y > 0] = sum(
-            np.searchsorted(event_times, times.exit[y > 0], side) for side in ("left", "right")
-        )
-        return np.array(
-            [
-                y,
-                0 * y if offset is None else offset,
-                *Spans.of(times, y),
-                ranks / (2 * len(event_times)),
-            ]
-        )
+        for side in ("left", "right"):
+            ranks[y > 0] += np.searchsorted(event_times, times.exit[y > 0], side)
+        offset = 0 * y if offset is None else offset
+        return np.array([y, offset, *Spans.of(times, y), ranks / (2 * len(event_times))])
 
     def inverse_link(self, predictor: Array) -> Array:
-        """Give the hazard relative to that of someone whose covariates are all zero."""
+        """The hazard relative to that of someone whose covariates are all zero."""
         return np.exp(predictor)
 
     def link_slope(self, predictor: Array) -> Array:
-        """Give the derivative of that."""
+        """The derivative of that."""
         return np.exp(predictor)
 
     def start(self, equations: EstimatingEquations) -> Array:
-        """Give the fit with no effects."""
+        """The fit with no effects."""
         return np.zeros(equations.span.shape[1])
 
     def equation(
-        self,
-        equations: EstimatingEquations,
-        nuisances: Nuisances,
-        weights: RowWeights,
-        params: Array,
-        differentiate: bool,
+        self, chunks: Sequence[WeightedChunk], params: Array, differentiate: bool
     ) -> tuple[Array, Array]:
-        """Give the score at (B, p) coefficients and, if asked, minus its derivative."""
-        span = equations.span
-        sets = RiskSets(list(weighted_chunks(equations, nuisances, weights)), params @ span.T)
-        value, matrix = sets.equation(differentiate)
+        """The score at (B, p) coefficients and, if asked, minus its derivative."""
+        span = chunks[0].equations.span
+        value, matrix = RiskSets(chunks, params @ span.T, self.efron).equation(differentiate)
         return value @ span, span.T @ matrix @ span
 
-    def _fitted(self, solved: SolvedEquations) -> RiskSets:
+    def risk_sets(self, solved: SolvedEquations) -> RiskSets:
+        """The sums over risk sets at one part's solution."""
         equations = solved.equations
-        chunks = list(weighted_chunks(equations, solved.nuisances, equations.weights))
-        return RiskSets(chunks, (equations.span @ solved.params)[None])
-
-    def _terms(self, sets: RiskSets, g: Array) -> list[RowFunction]:
-        means = sets.means(0) * (sets.events[0] != 0)
-        return [_Residual(sets, means, g), _Centring(sets, means, g)]
+        chunks = held_chunks(equations, solved.nuisances, equations.weights)
+        return RiskSets(chunks, (equations.span @ solved.params)[None], self.efron)
 
     def row_terms(self, solved: SolvedEquations) -> list[RowFunction]:
-        """Give the score's terms, to first order in every sum that it has."""
-        sets = self._fitted(solved)
-        return self._terms(sets, np.ones(sets.size))
+        """The score residual."""
+        sets = self.risk_sets(solved)
+        return [_ScoreResidual(sets, np.ones(sets.size))]
 
     def trend_in_time(self, solved: SolvedEquations) -> tuple[Array, Array, list[RowFunction]]:
-        """Give the score with each time weighted by its rank, its slope, and its row terms."""
-        sets = self._fitted(solved)
+        """The score with each time weighted by its rank, its slope, and its row terms."""
+        sets = self.risk_sets(solved)
         g = np.zeros(sets.size)
-        for term in sets.terms.values():
-            events = term.rows.y > 0
-            g[term.spans.stop[events] - 1] = term.rows.outcome[RANK, events]
+        events = sets.rows.y > 0
+        g[sets.spans.stop[events] - 1] = sets.rows.outcome[RANK, events]
         value, matrix = sets.equation(True, g)
-        return value[0], matrix[0], self._terms(sets, g)
+        return value[0], matrix[0], [_ScoreResidual(sets, g)]
 
     def no_solution(self) -> str:
-        """Say why the equation may have no root."""
+        """Why the equation may have no root."""
         return (
             "The Cox regression does not converge. Usually some level has no events, or a "
-            "covariate is constant within the strata: merge levels or remove terms. With few "
-            "events or extreme weights, DR's correction can leave no solution at all: use IMP."
+            "covariate is constant within the strata: merge levels or remove terms."
         )

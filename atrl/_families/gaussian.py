@@ -24,7 +24,7 @@ def normal_equations(walk: Iterable[WeightedChunk], span: Array) -> tuple[Array,
         rows = chunk.rows
         outer = np.zeros((len(chunk.weights), len(span), len(span)))
         first = second = None
-        for sign, _, law in chunk.components():
+        for sign, law in chunk.distributions():
             first = accumulate(first, sign, law.average(law.mean))
             # E[u u'] includes the conditional covariance: a predicted x would lose it.
             for u in (law.mean, *law.loadings):

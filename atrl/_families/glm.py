@@ -6,6 +6,7 @@ integrals: ``G_r``, the mean of g's r-th derivative.
 """
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -24,11 +25,8 @@ from atrl._equations.family import Family, RowFunction, SolvedEquations
 from atrl._equations.mixture import Component
 from atrl._equations.terms import (
     EstimatingEquations,
-    Nuisances,
-    RowWeights,
     WeightedChunk,
     accumulate,
-    weighted_chunks,
 )
 
 LinkMeans = tuple[Array, Array | float, Array | float, Array | float]  # G_0 to G_3
@@ -36,6 +34,14 @@ LinkMeans = tuple[Array, Array | float, Array | float, Array | float]  # G_0 to 
 
 def _prepend(value: float, parts: Array) -> Array:
     return np.concatenate([np.full((1, *parts.shape[1:]), value), parts])
+
+
+def predictor(u: Array, theta: Array) -> Array:
+    """The (K, B, n) linear predictor, from each row's coefficients of (1, u)."""
+    result = theta[0] + (u[0] * theta[1] if len(u) else 0)
+    for part, slope in zip(u[1:], theta[2:], strict=True):
+        result += part * slope
+    return result
 
 
 class ScoreMoments:
@@ -55,9 +61,9 @@ class ScoreMoments:
         self.a = [_prepend(0, loading) for loading in law.loadings]
         self.beta = [(a * theta).sum(axis=0) for a in self.a]  # loadings of v'b
         # c is the covariance of v with v'b.
-        self.c = sum((a * b for a, b in zip(self.a, self.beta, strict=True)), 0 * self.v[:1])
+        self.c = sum((a * b for a, b in zip(self.a, self.beta, strict=True)), np.zeros((1,) * 4))
         variance = sum(beta**2 for beta in self.beta)
-        self.G = family.link_means((self.v * theta).sum(axis=0), variance, order)
+        self.G = family.link_means(predictor(law.mean, theta), variance, order)
         self.residual = y - self.G[0]
 
     @cached_property
@@ -72,7 +78,8 @@ class ScoreMoments:
 
     def mean(self) -> Array:
         """E[phi]."""
-        return self.v * self.residual - self.c * self.G[1]
+        plain = self.v * self.residual
+        return plain - self.c * self.G[1] if self.a else plain
 
     def information(self) -> Array:
         """E[u u' g'(v'b)], the rest of minus the derivative of E[phi] in b."""
@@ -155,23 +162,6 @@ class Information:
         self.matrix += cross_products(self.chunk.rows, first[0], first[1:], second)
 
 
-def chunk_score(
-    chunk: WeightedChunk, theta: Array, y: Array, family: "GeneralisedLinear", matrix: Array | None
-) -> Array:
-    """Give a chunk's (B, P) part of the score, and add minus its derivative to any `matrix`."""
-    information = None if matrix is None else Information(matrix, chunk)
-    score = None
-    for sign, _, law in chunk.components():
-        moments = ScoreMoments(law, theta, y, family, order=1 if matrix is None else 3)
-        score = accumulate(score, sign, law.average(moments.mean()))
-        if information is not None:
-            information.add(sign, law, moments)
-    if information is not None:
-        information.finish()
-    score = score * chunk.weights
-    return total(chunk.rows, score[0], score[1:])
-
-
 @dataclass(frozen=True)
 class Score(RowFunction):
     """The score at fitted coefficients."""
@@ -183,6 +173,10 @@ class Score(RowFunction):
         """Give the expectations within one component."""
         theta = offset_coefficients(chunk.rows, self.coefficients)
         return ScoreMoments(law, theta, chunk.rows.y, self.family)
+
+    def totals(self, chunk: WeightedChunk, values: Array) -> Array:
+        """The sums over rows of the score, for each of J sets of (1 + m, J, n) values."""
+        return total(chunk.rows, values[0], values[1:]).T
 
 
 class GeneralisedLinear(Family):
@@ -213,23 +207,30 @@ class GeneralisedLinear(Family):
         offset = 0 if target.rows.offset is None else target.mean(target.rows.offset)
         return equations.span[0] * (self.predictor(float(target.mean(target.rows.y))) - offset)
 
+    def chunk_score(self, chunk: WeightedChunk, theta: Array, matrix: Array | None) -> Array:
+        """A chunk's (B, P) part of the score. Minus its derivative is added to any `matrix`."""
+        information = None if matrix is None else Information(matrix, chunk)
+        score = None
+        for sign, law in chunk.distributions():
+            moments = ScoreMoments(law, theta, chunk.rows.y, self, order=1 if matrix is None else 3)
+            score = accumulate(score, sign, law.average(moments.mean()))
+            if information is not None:
+                information.add(sign, law, moments)
+        if information is not None:
+            information.finish()
+        score = score * chunk.weights
+        return total(chunk.rows, score[0], score[1:])
+
     def equation(
-        self,
-        equations: EstimatingEquations,
-        nuisances: Nuisances,
-        weights: RowWeights,
-        params: Array,
-        differentiate: bool,
+        self, chunks: Sequence[WeightedChunk], params: Array, differentiate: bool
     ) -> tuple[Array, Array]:
         """Give ``E*[phi]`` at (B, p) coefficients and, if asked, minus its derivative."""
-        span = equations.span
+        span = chunks[0].equations.span
         value = np.zeros((len(params), len(span)))
         matrix = np.zeros((len(params), len(span), len(span)))
-        for chunk in weighted_chunks(equations, nuisances, weights):
+        for chunk in chunks:
             theta = offset_coefficients(chunk.rows, params @ span.T)
-            value += chunk_score(
-                chunk, theta, chunk.rows.y, self, matrix if differentiate else None
-            )
+            value += self.chunk_score(chunk, theta, matrix if differentiate else None)
         return value @ span, span.T @ matrix @ span
 
     def row_terms(self, solved: SolvedEquations) -> list[RowFunction]:

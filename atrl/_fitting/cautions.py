@@ -8,15 +8,20 @@ import numpy as np
 from atrl._core.arrays import Array, effective_size
 from atrl._equations.family import solve
 from atrl._errors import EstimationError
+from atrl._fitting.biases import known_biases, unequal_follow_up
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.options import FitOptions
 from atrl._fitting.support import fragile
 from atrl._formula.auxiliary_terms import gap_name
 from atrl._prepare.auxiliary_columns import MIN_PEOPLE, gap_terms
-from atrl._prepare.follow_up import person_time
 from atrl._prepare.overlap import extrapolation
 from atrl._prepare.same_people import same_people
 from atrl._prepare.samples import EncodedSamples
+
+
+def _regresses_on_outcome(fit: FittedModel) -> bool:
+    imputer = fit.prepared.choices.imputer
+    return imputer is not None and not imputer.uses_outcome_model
 
 
 def _integration_error(fit: FittedModel, bse: Array) -> float:
@@ -24,7 +29,7 @@ def _integration_error(fit: FittedModel, bse: Array) -> float:
     solved = fit.repeats[0]
     equations = solved.equations
     basis = solved.equations.basis
-    finer = basis.refined() if equations.imputed else None
+    finer = basis.refined() if _regresses_on_outcome(fit) else None
     if finer is None:
         return 0.0
     again = solve(replace(equations, basis=finer), solved.nuisances, solved.params)
@@ -47,35 +52,6 @@ def _unmarked_gaps(encoded: EncodedSamples) -> Iterator[str]:
             )
 
 
-def _unmatched_person_time(fit: FittedModel) -> Iterator[str]:
-    """Speak up where IW matches the target's events but not the time over which they came."""
-    prepared = fit.prepared
-    special = prepared.formulas.special
-    is_default = not prepared.equations.imputed and prepared.formulas.sides["ratio"].ours
-    if not is_default or not prepared.choices.family.person_time:
-        return
-    if (time := person_time(fit.encoded)) is None:
-        return
-    source, target = (time[sample.at] for sample in fit.encoded.samples)
-    ours, theirs = fit.source_weights * source, prepared.target.weights * target
-    ratio = ours.sum() / theirs.sum()
-    shares = [
-        ours / ours.sum() - fit.source_weights,
-        theirs / theirs.sum() - prepared.target.weights,
-    ]
-    noise = np.linalg.norm(np.concatenate(shares))  # of the ratio's log
-    if 0.9 < ratio < 1.1 or abs(np.log(ratio)) < 3 * noise:
-        return
-    opening = f"The weighted source has the target's events but {ratio:.2f} times its"
-    if special.exit:
-        yield f"{opening} follow-up, so IW's hazard ratios are biased. Use DR."
-    else:
-        yield (
-            f"{opening} {special.exposure!r}, so IW's baseline rate is off by about that factor. "
-            "Add it to density_ratio=, or use DR."
-        )
-
-
 def advice(fit: FittedModel) -> list[str]:
     """Give notes for the summary that do not merit a warning."""
     prepared = fit.prepared
@@ -83,7 +59,14 @@ def advice(fit: FittedModel) -> list[str]:
     imputer = prepared.choices.imputer
     if prepared.choices.cross_fitted:
         return ["With a learner, standard errors are valid only if both nuisance models are good."]
-    if equations.weighted or imputer is None or imputer.selects_terms:
+    if imputer and imputer.uses_outcome_model and equations.weighted:
+        if not (unequal := unequal_follow_up(fit)):
+            return []
+        return [
+            f"{unequal}. The imputation model allows for that, but the weights do not, so the "
+            "estimates lean on that model. diagnostics() tests it."
+        ]
+    if equations.weighted or imputer is None or imputer.selects_terms or imputer.uses_outcome_model:
         return []
     is_plain = not len(equations.basis.nodes) and len(prepared.source.rows.modifiers) == 1
     if is_plain or not prepared.formulas.sides["imputation"].ours:
@@ -127,7 +110,7 @@ def cautions(fit: FittedModel, bse: Array, options: FitOptions) -> Iterator[str]
             "The integral over the imputed values is unstable: a finer grid moves an "
             f"estimate by {min(moved, 999):.1f} standard errors. A term may have a step, or "
             "grow without bound, as tan(x) does. Model the variable's log in "
-            "imputation=, simplify the term, or use IW."
+            "imputation=, or simplify the term."
         )
         if moved > 1:
             raise EstimationError(message)
@@ -141,11 +124,11 @@ def cautions(fit: FittedModel, bse: Array, options: FitOptions) -> Iterator[str]
         if doubt := prepared.choices.family.doubt_outcome(sample.rows.y):
             yield f"The outcome {formulas.outcome!r} {doubt}"
             break
-    yield from _unmatched_person_time(fit)
+    yield from known_biases(fit, bse)
     yield from _unmarked_gaps(prepared.encoded)
     if text := extrapolation(prepared):
         yield text
-    if prepared.equations.imputed:
+    if _regresses_on_outcome(fit):
         predictors = formulas.variables(formulas.sides["imputation"].terms)
         if not set(formulas.variables([(formulas.outcome,)])) <= set(predictors):
             yield (
@@ -159,6 +142,6 @@ def cautions(fit: FittedModel, bse: Array, options: FitOptions) -> Iterator[str]
         yield (
             "DR's estimated cross-product matrix is not positive definite, so the estimate "
             "is no regression's. Heavy weights have met a poor imputation model: improve "
-            "that, for example with AutoImputer()."
+            "that, for example with the terms that diagnostics() suggests."
         )
     yield from fit.cautions

@@ -10,6 +10,7 @@ from atrl._fitting.reported import assumes_invariance
 from atrl._formula.auxiliary_terms import gap_name
 from atrl._formula.parsing import term_name
 from atrl._frames.labels import Name
+from atrl._nuisance.imputer import ImputerFit
 from atrl._prepare.auxiliary_columns import auxiliary_terms, gap_terms
 from atrl._prepare.model import PreparedModel
 from atrl._prepare.samples import EncodedSamples
@@ -102,11 +103,18 @@ def imputation_params(fit: FittedModel) -> pd.DataFrame | None:
         values = [*design.original(params[:k]), *params[k:]]
         return pd.Series(values, [*design.names, *levels][: len(values)])
 
-    for stage, rows in zip(imputed.stages, imputer.stages, strict=True):
+    categories = imputer if isinstance(imputer, ImputerFit) else imputer.categories
+    for stage, rows in zip(imputed.stages, categories.stages, strict=True):
         for name, params in zip(stage.level_names(), rows[0], strict=True):
             columns[name] = named("imputation", params)
     for j, (centre, unit) in enumerate(imputed.scales.T):
         label = imputed.continuous[j].label
+        if not isinstance(imputer, ImputerFit):
+            assert imputer.continuous is not None
+            own = imputer.continuous.regression
+            columns[label] = named("imputation", own.gamma[0, j], unit, centre)
+            columns[f"log spread({label})"] = named("imputation", own.alpha[0, j], 1, np.log(unit))
+            continue
         columns[label] = named("imputation", imputer.normal.gamma[0, j], unit, centre)
         if "variance" in designs:
             alpha = imputer.normal.alpha[0, j]

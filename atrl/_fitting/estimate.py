@@ -5,16 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from atrl._core.arrays import Array, matrix_root
+from atrl._core.arrays import Array
 from atrl._core.separation import blame, runaway_direction
 from atrl._covariance.statistic import Coefficients
 from atrl._equations.family import SolvedEquations, solve
-from atrl._equations.terms import Nuisances
+from atrl._equations.terms import Nuisances, held_chunks
 from atrl._errors import EstimationError
 from atrl._nuisance.learned import CrossFitting, FoldSplit
 from atrl._prepare.choices import NuisanceFit
 from atrl._prepare.model import PreparedModel
 from atrl._prepare.samples import EncodedSamples
+from atrl._specs.imputers import skewed_count
 
 
 @dataclass(frozen=True)
@@ -54,26 +55,27 @@ class FittedModel:
         weights = self.prepared.source.weights
         return weights if w is None else weights * w / (weights @ w)
 
-    def named_root(self, covariance: Array) -> Array:
-        """Give a root of the named coefficients' covariance, from the whitened ones'."""
-        # In a loaded result's memory order, so that both round alike.
-        return np.ascontiguousarray(self.prepared.original(matrix_root(covariance)))
 
-
-def _runaway(prepared: PreparedModel, nuisances: Nuisances) -> str:
-    equations = prepared.equations
+def _no_solution(prepared: PreparedModel, solved: SolvedEquations) -> str:
+    """Why the equation has no root, and which coefficients run off."""
+    equations = next(part for _, part in solved.signed_parts if not part.converged).equations
     family = equations.family
+    if cause := skewed_count(prepared):
+        return f"The {family.name} regression does not converge. {cause}"
+    text = family.no_solution()
+    if solved.parts:
+        sample = prepared.encoded.source if equations.weighted else prepared.encoded.target
+        text += f" It fails in the {sample.label}."
     if family.is_linear:
-        return ""
+        return text
     with np.errstate(all="ignore"):
         start = family.start(equations)
-    step = runaway_direction(
-        partial(family.equation, equations, nuisances, equations.weights), start
-    )
+        chunks = held_chunks(equations, solved.nuisances, equations.weights)
+    step = runaway_direction(partial(family.equation, chunks), start)
     if step is None:
-        return ""
+        return text
     spreads = np.linalg.norm((equations.span @ prepared.triangle)[1:], axis=0)
-    return blame(prepared.design.names, prepared.original(step), spreads)
+    return text + blame(prepared.design.names, prepared.original(step), spreads)
 
 
 def _solve(
@@ -87,7 +89,7 @@ def _solve(
     nuisances = replace(imputer.nuisances, w=ratio.nuisances.w, ratio=ratio.nuisances.ratio)
     solved = solve(prepared.equations, nuisances)
     if not solved.converged:
-        raise EstimationError(choices.family.no_solution() + _runaway(prepared, nuisances))
+        raise EstimationError(_no_solution(prepared, solved))
     return solved, ratio.cautions + imputer.cautions
 
 

@@ -48,6 +48,7 @@ class Formulas:
 
     special: SpecialTerms = field(default_factory=SpecialTerms)
     hazard: str | None = None  # the name of the cumulative hazard, a column that atrl makes
+    outcome_terms: tuple[Term, ...] = ()  # the outcome and follow-up, as a regression imputes from
 
     @classmethod
     def read(
@@ -192,4 +193,5 @@ class Formulas:
                 )
             sides[role] = NuisanceFormula(right, False)
             imputed = tuple(term[0] for term in left) or imputed
-        return replace(formulas, sides=sides, imputed=imputed)
+        outcome_terms = ((self.outcome,), *follow_up)
+        return replace(formulas, sides=sides, imputed=imputed, outcome_terms=outcome_terms)

@@ -4,15 +4,15 @@ Each stage of the chain has the imputation design and the earlier stages' levels
 predictors, and the continuous variables have all of them.
 """
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
 
 from atrl._core.arrays import Array, chunks
-from atrl._core.rows import Levels, Rows
-from atrl._nuisance.law import CellLaw, PredictorSlope
+from atrl._core.rows import Basis, Levels, Rows, Sample
+from atrl._nuisance.law import NormalCell, PredictorSlope
 from atrl._nuisance.multinomial import (
     fit_multinomial,
     indicators,
@@ -65,23 +65,24 @@ class ImputerFit:
         design = given(rows, levels, self.sizes)
         return design, probabilities(linear_predictors(self.stages[len(levels)], design))
 
-    def _chain(
-        self, rows: Rows, levels: tuple[int, ...], chance: Array
+    def chain(
+        self, rows: Rows, levels: tuple[int, ...] = (), chance: Array | float = 1.0
     ) -> Iterator[tuple[tuple[int, ...], Array]]:
+        """Each combination of levels that begins with these, and its (B, n) probability."""
         if len(levels) == len(self.stages):
-            yield levels, chance
+            yield levels, np.atleast_2d(chance)
             return
         p = self.stage(rows, levels)[1]
         for level in range(p.shape[1]):
-            yield from self._chain(rows, (*levels, level), chance * p[:, level])
+            yield from self.chain(rows, (*levels, level), chance * p[:, level])
 
-    def cells(self, rows: Rows) -> Iterator[CellLaw]:
+    def cells(self, rows: Rows) -> Iterator[NormalCell]:
         """Give the conditional law on these rows, cell by cell."""
         sd = self.normal.sd(rows.variance).transpose(1, 0, 2)
         gamma = self.normal.gamma.transpose(1, 0, 2)
-        for levels, chance in self._chain(rows, (), np.ones((1, 1))):
+        for levels, chance in self.chain(rows):
             mean = linear_predictors(gamma, given(rows, levels, self.sizes))
-            yield CellLaw(levels, chance, mean, sd, self.normal.root)
+            yield NormalCell(levels, chance, mean, sd, self.normal.root)
 
     def log_odds_slopes(
         self, rows: Rows, values: Mapping[tuple[int, ...], Array]
@@ -100,7 +101,7 @@ class ImputerFit:
                     yield PredictorSlope(self.place(stage, level), design, slope)
 
     def normal_slopes(
-        self, rows: Rows, cell: CellLaw, first: Array, second: Array
+        self, rows: Rows, cell: NormalCell, first: Array, second: Array
     ) -> Iterator[PredictorSlope]:
         """Differentiate ``E[f | cell]``, for any f, by the identity ``E[f * score]``.
 
@@ -119,6 +120,17 @@ class ImputerFit:
             yield PredictorSlope(variance, g, np.tensordot(row / 2, by_correlation[j], 1))
         for at, pair in enumerate(normal.pairs, normal.size - len(normal.pairs)):
             yield PredictorSlope(slice(at, at + 1), np.ones((1, len(rows))), by_correlation[pair])
+
+    def chance_slopes(
+        self, rows: Rows, value: Callable[[tuple[int, ...]], Array]
+    ) -> Iterator[PredictorSlope]:
+        """Differentiate the mean of a function of the levels."""
+        return self.log_odds_slopes(rows, {own: p * value(own) for own, p in self.chain(rows)})
+
+    def mean_slopes(self, rows: Rows, j: int, factors: Sequence[Array]) -> Iterator[PredictorSlope]:
+        """Differentiate the sum over cells of a factor times variable j's mean."""
+        for levels, factor in zip(every_cell(self.sizes), factors, strict=True):
+            yield PredictorSlope(self.normal.places(j)[0], given(rows, levels, self.sizes), factor)
 
     def scores(self, rows: Rows) -> Array:
         """Give each source row's score for every parameter."""
@@ -147,6 +159,20 @@ class ImputerFit:
                 codes = some.codes[stage]
                 result[at, at] += multinomial_equation(params, design, codes, a[None], True)[1][0]
         return result
+
+    def add_influence(self, derivative: Array, source: Sample, values: Sequence[Array]) -> None:
+        """Add to each sample's values what reaches some estimates through the parameters."""
+        effect = np.linalg.solve(self.information(source.rows, source.weights).T, derivative.T).T
+        for at in chunks(len(source.rows), self.size // 16):
+            values[0][:, at] += effect @ self.scores(source.rows[at])
+
+    def refit(self, source: Rows, weights: tuple[Array, Array]) -> "ImputerFit":
+        """Fit again under both samples' (B, n) weights."""
+        return fit_imputer(source, self.sizes, weights[0], self)
+
+    def n_nodes(self, basis: Basis) -> int:
+        """The number of quadrature nodes in each cell."""
+        return len(basis.masses)
 
 
 def every_cell(sizes: Sequence[int]) -> list[tuple[int, ...]]:

@@ -11,7 +11,7 @@ from atrl._core.rows import Rows, Sample
 from atrl._core.sampling import PartSampling, Sampling
 from atrl._errors import DataError, EstimationError
 from atrl._nuisance.imputer import every_cell
-from atrl._nuisance.law import CellLaw
+from atrl._nuisance.law import NormalCell
 
 
 def draw_folds(sampling: Sampling, n_folds: int, rng: np.random.Generator, label: str) -> Array:
@@ -106,16 +106,16 @@ class LearnedLaw:
     def _order(self) -> Array:
         return np.argsort(self.positions, kind="stable")
 
-    def cells(self, rows: Rows) -> Iterator[CellLaw]:
+    def cells(self, rows: Rows) -> Iterator[NormalCell]:
         """Give the conditional law on these rows, cell by cell."""
         found = self._order[np.searchsorted(self.positions, rows.position, sorter=self._order)]
         stored = self.predictions[:, None, found]
         if not self.sizes:
             mean, sd = np.split(stored, 2)
-            yield CellLaw((), np.ones((1, 1)), mean, sd, self.root)
+            yield NormalCell((), np.ones((1, 1)), mean, sd, self.root)
             return
         for levels, chance in zip(every_cell(self.sizes), stored, strict=True):
-            yield CellLaw(levels, chance, stored[:0], stored[:0], self.root)
+            yield NormalCell(levels, chance, stored[:0], stored[:0], self.root)
 
 
 def normal_law(x: Array, mean: Array, size: Array, folds: FoldSplit) -> LearnedLaw:

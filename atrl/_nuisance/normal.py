@@ -98,7 +98,7 @@ def _information(h: Array, g: Array, e: Array, sd: Array, weights: Array) -> Arr
     )
 
 
-def _least_squares(h: Array, x: Array, weights: Array) -> tuple[Array, Array]:
+def least_squares(h: Array, x: Array, weights: Array) -> tuple[Array, Array]:
     """Give (B, q, k) coefficients and the (B, q, q) residual covariance."""
     k = len(h)
     moments = sum(
@@ -110,9 +110,11 @@ def _least_squares(h: Array, x: Array, weights: Array) -> tuple[Array, Array]:
     return gamma, moments[:, k:, k:] - gamma @ moments[:, :k, k:]
 
 
-def _fit_log_variance(g: Array, squares: Array, weights: Array, start: Array) -> Array:
+def fit_log_linear(g: Array, sizes: Array, weights: Array, start: Array) -> Array:
+    """The (B, k) gamma regression of positive values, under the log link."""
+
     def equation(alpha: Array, differentiate: bool) -> tuple[Array, Array]:
-        ratio = squares * np.exp(-alpha @ g)
+        ratio = sizes * np.exp(-alpha @ g)
         return (weights * (ratio - 1)) @ g.T, gram(g, weights * ratio)
 
     return find_root(equation, start)
@@ -124,10 +126,10 @@ def _first_guess(h: Array, g: Array, x: Array, weights: Array) -> Array:
     for cycle in range(3):
         precision = weights * np.exp(-alpha @ g)
         precision /= precision.sum(axis=1, keepdims=True)
-        gamma, covariance = _least_squares(h, x[None], precision)
+        gamma, covariance = least_squares(h, x[None], precision)
         if not cycle:
             alpha[:, 0] = np.log(covariance[:, 0, 0])
-        alpha = _fit_log_variance(g, (x - gamma[:, 0] @ h) ** 2, weights, alpha)
+        alpha = fit_log_linear(g, (x - gamma[:, 0] @ h) ** 2, weights, alpha)
     return np.hstack([gamma[:, 0], alpha])
 
 
@@ -155,7 +157,7 @@ def fit_normal(h: Array, g: Array, x: Array, weights: Array, start: NormalFit | 
         e = (x - linear_predictors(gamma, h)) * np.exp(-linear_predictors(alpha, g) / 2)
         correlation = (e * weights[:, None]) @ e.transpose(0, 2, 1)
     else:
-        gamma, covariance = _least_squares(h, x, weights)
+        gamma, covariance = least_squares(h, x, weights)
         variance = np.einsum("bjj->bj", covariance)[..., None]
         variance = np.where(variance > 1 / MAX_CONDITION, variance, np.nan)
         alpha = np.log(variance)

@@ -155,7 +155,7 @@ class GroupPrediction(RowFunction):
         for chunk in weighted_chunks(equations, nuisances, weights):
             groups = self.groups[:, chunk.rows.position]
             shares += 0 if chunk.is_correction else chunk.weights @ groups.T
-            for sign, _, law in chunk.components():
+            for sign, law in chunk.distributions():
                 moments = self.link_moments(chunk, law)
                 totals += sign * (law.average(moments.mean())[0] * chunk.weights) @ groups.T
                 if len(self.params) == 1:

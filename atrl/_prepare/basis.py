@@ -69,7 +69,13 @@ def plan_grid(
     return gridded + linear, Grid(len(gridded), points)
 
 
-def check_grid(imputed: ImputedVariables, grid: Grid) -> None:
+def _or_iw(encoded: EncodedSamples) -> str:
+    """Offer IW, which needs no integral, unless unequal follow-up could bias it."""
+    special = encoded.formulas.special
+    return "" if special.exit or special.offsets else ", or use IW"
+
+
+def check_grid(encoded: EncodedSamples, imputed: ImputedVariables, grid: Grid) -> None:
     """Refuse an integration that is too large, before anything is allocated."""
     size = grid.points**grid.variables * math.prod(stage.size for stage in imputed.stages)
     if size > MAX_COMPONENTS:
@@ -78,7 +84,7 @@ def check_grid(imputed: ImputedVariables, grid: Grid) -> None:
         raise DataError(
             f"Integrating over {listing(names)} takes {size:,} points for each row; the "
             f"limit is {MAX_COMPONENTS:,}. Use fewer levels or nonlinear terms of "
-            "unmeasured variables, or use IW."
+            f"unmeasured variables{_or_iw(encoded)}."
         )
 
 
@@ -115,7 +121,7 @@ def _other_model(encoded: EncodedSamples, codes: Sequence[str], quantity: Impute
     if len(np.unique(values)) <= MAX_NUMERIC_LEVELS:
         left = f"{quoted(name)} ~ {predictors}"
         return f'Model its levels: imputation=atrl.CategoricalImputer("{left}").'
-    return f"No log of {name!r} avoids that. Use it in one form only, or use IW."
+    return f"No log of {name!r} avoids that. Use it in one form only{_or_iw(encoded)}."
 
 
 def check_domain(

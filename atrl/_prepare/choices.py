@@ -11,6 +11,7 @@ from atrl._errors import DataError
 if TYPE_CHECKING:
     from atrl._nuisance.learned import FoldSplit
     from atrl._prepare.model import PreparedModel
+    from atrl._prepare.samples import EncodedSamples
 
 Estimator = Literal["IW", "IMP", "DR"]
 
@@ -56,6 +57,13 @@ class ImputationModel(NuisanceModel):
     one_kind_only = False  # whether every variable must be of that kind
     alternatives = ("CategoricalImputer", "LinearImputer")  # for levels, and for numbers
     selects_terms = False
+    uses_outcome_model = False  # whether the outcome enters by its likelihood, not as a predictor
+
+    def suited_to(
+        self, encoded: "EncodedSamples", family: Family
+    ) -> tuple["ImputationModel", "EncodedSamples"]:
+        """The model and the formulas to use for this outcome."""
+        return self, encoded
 
     def with_chosen_terms(self, prepared: "PreparedModel") -> "PreparedModel":
         """Choose further terms from the data, before the fit."""

@@ -147,16 +147,3 @@ def align_follow_up(encoded: EncodedSamples, has_rates: bool) -> EncodedSamples:
     values = encoded.values | {formulas.outcome: event[None], special.exit: exit[None]}
     encoded = replace(encoded, data=encoded.data | {formulas.hazard: hazard}, values=values)
     return encoded.with_formulas(formulas)
-
-
-def follow_up_facts(encoded: EncodedSamples) -> dict[str, str]:
-    """Give each sample's events and mean follow-up, for the summary."""
-    if encoded.formulas.special.exit is None or (length := person_time(encoded)) is None:
-        return {}
-    event = encoded.values[encoded.formulas.outcome][0]
-    facts = {}
-    for role, sample in zip(("Source", "Target"), encoded.samples, strict=True):
-        facts[f"{role} events"] = f"{int(event[sample.at].sum()):,}"
-        mean = length[sample.at].mean()
-        facts[f"{role} mean follow-up"] = f"{mean:,.0f}" if mean >= 100 else f"{mean:.3g}"
-    return facts

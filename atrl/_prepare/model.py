@@ -147,7 +147,12 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
     family = choices.family
     y = encoded.matrix([encoded.outcome_column])[0]
     _check_outcome(encoded, y, family)
-    outcome = family.outcome_rows(y, offsets(encoded), follow_up(encoded))
+    if choices.imputer is not None:
+        imputer, encoded = choices.imputer.suited_to(encoded, family)
+        choices = replace(choices, imputer=imputer)
+    times = follow_up(encoded)
+    outcome = family.outcome_rows(y, offsets(encoded), times)
+    spells = outcome[:0] if times is None else times.as_rows()
     design = encoded.design(encoded.formulas.terms)
     if not family.has_intercept:
         design = keep_columns(design, [bool(column.atoms) for column in design.columns])
@@ -166,6 +171,7 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
             outcome[:, at],
             shared=parts.shared[:, at],
             modifiers=parts.modifiers[:, at],
+            times=spells[:, at],
             position=np.arange(at.start, at.stop),
             **own,
         )
@@ -180,6 +186,8 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
         weighted=choices.ratio is not None,
         imputed=choices.imputer is not None,
         stage_sizes=tuple(stage.size for stage in imputed.stages),
+        corrects_coefficients=family.corrects_coefficients
+        or (choices.imputer is not None and choices.imputer.uses_outcome_model),
     )
     if choices.imputer is not None:
         encoded = drop_separating(encoded, equations.source.rows.codes)

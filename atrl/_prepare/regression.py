@@ -104,7 +104,7 @@ def _unmeasured_parts(
     u = coordinates.whiten_in_place(matrix)[0][1:]
     loadings = {c.atoms: v for c, v in zip(columns, coordinates.loadings.T, strict=True)}
     if choices.imputer is not None:
-        check_grid(imputed, grid)
+        check_grid(encoded, imputed, grid)
         check_domain(encoded, imputed, columns)
     kept = tuple(columns[j] for j in coordinates.keep)
     basis = FormulaBasis(

@@ -2,8 +2,9 @@
 
 from atrl._errors import AtrlError
 from atrl._families import from_statsmodels
-from atrl._prepare.choices import Estimator, ModelChoices
+from atrl._prepare.choices import Estimator, ImputationModel, ModelChoices
 from atrl._specs.base import imputation_model, ratio_model
+from atrl._specs.compatible import ByOutcome
 from atrl._specs.imputers import Parametric
 from atrl._specs.ratios import Tilting
 
@@ -15,7 +16,9 @@ def choose(estimator: Estimator, family: object, ratio: object, imputer: object)
     if estimator == "IW" and imputer is not None:
         raise AtrlError("IW has no imputation model. Leave it out, or use DR.")
     weighting = Tilting(ratio) if isinstance(ratio, str | None) else ratio_model(ratio)
-    imputing = Parametric(imputer) if isinstance(imputer, str | None) else imputation_model(imputer)
+    imputing: ImputationModel = ByOutcome(None)
+    if imputer is not None:
+        imputing = Parametric(imputer) if isinstance(imputer, str) else imputation_model(imputer)
     choices = ModelChoices(
         estimator,
         from_statsmodels(family),

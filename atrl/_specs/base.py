@@ -44,7 +44,7 @@ def imputation_model(spec: object) -> ImputationModel:
     """Give the model that a user's imputer stands for."""
     if not isinstance(spec, ImputerSpec):
         raise AtrlError(
-            "imputation must be a formula, or one of LinearImputer(), "
-            "CategoricalImputer(), AutoImputer() and LearnedImputer(estimator)."
+            "imputation must be a formula, or one of LinearImputer(), CategoricalImputer(), "
+            "CompatibleImputer(), AutoImputer() and LearnedImputer(estimator)."
         )
     return spec._model()

@@ -18,6 +18,11 @@ from atrl._prepare.model import PreparedModel
 from atrl._prepare.nuisance_designs import NuisanceDesign
 from atrl._specs.base import ImputerSpec
 
+SKEWED = 1.0  # the skewness of a count from which its tail decides a Poisson regression
+USE_COMPATIBLE = (
+    "Leave out imputation=, or give its terms without the outcome to atrl.CompatibleImputer()."
+)
+
 
 @dataclass(frozen=True)
 class LinearImputer(ImputerSpec):
@@ -155,6 +160,25 @@ def fitted_imputer(
             "ones needs no borrowing."
         )
     return imputer
+
+
+def skewed_count(prepared: PreparedModel) -> str | None:
+    """Why an imputation that is linear in a skewed count fails, if the model has one."""
+    formulas = prepared.formulas
+    is_linear = (
+        prepared.equations.imputed and (formulas.outcome,) in formulas.sides["imputation"].terms
+    )
+    if not (is_linear and prepared.choices.family.person_time and prepared.imputed.continuous):
+        return None
+    y, mean = prepared.source.rows.y, prepared.source.mean
+    deviations = y - mean(y)
+    if y.max() <= 1 or mean(deviations**3) < SKEWED * mean(deviations**2) ** 1.5:
+        return None
+    return (
+        f"The count {formulas.outcome!r} is skewed, and an imputation that is linear in it gives "
+        "the largest counts impossible values, which biases a Poisson regression or leaves it "
+        f"no solution. {USE_COMPATIBLE}"
+    )
 
 
 def submodels(imputed: ImputedVariables) -> dict[str, str]:

@@ -78,6 +78,7 @@ def test_variance_model(model, terms):
     check(model, terms, variance=True)
 
 
+@pytest.mark.filterwarnings("ignore:IMP is biased", "ignore:The count 'y' is skewed")
 @pytest.mark.parametrize("terms", ["x + z", "x * z", "c + z", "b * xb + z"])
 @pytest.mark.parametrize("family", [BINOMIAL, POISSON], ids=["binomial", "poisson"])
 def test_generalised_linear(estimator, family, terms):

@@ -75,35 +75,42 @@ def literal(source, target, estimator, a=None):
     mean = h @ sm.WLS(x[s], h[s], a[s]).fit().params
     sd = np.sqrt(a[s] @ (x - mean)[s] ** 2)
     nodes, masses = np.polynomial.hermite_e.hermegauss(15)
-    c = (2 * (risk @ (a * ~s)) / (risk @ (a * ~s) + risk @ w))[:, None]
 
-    def star(who, f):
-        seen = f(np.where(s, x, 0))
-        imputed = sum(
-            m * f(mean + sd * e) for e, m in zip(nodes, masses / masses.sum(), strict=True)
-        )
-        if estimator == "IW":
-            return (who * w) @ seen
-        return (who * a * ~s) @ imputed + (estimator == "DR") * c * ((who * w) @ (seen - imputed))
+    def root(weights, values, chances):
+        def mean(who, f):
+            return (who * weights) @ sum(p * f(x) for x, p in zip(values, chances, strict=True))
 
-    def score(b):
-        def v(x):
-            return np.column_stack([x, z])
+        def score(b):
+            def v(x):
+                return np.column_stack([x, z])
 
-        s0 = star(risk, lambda x: np.exp(v(x) @ b)[:, None])
-        s1 = star(risk, lambda x: v(x) * np.exp(v(x) @ b)[:, None])
-        deaths = dies @ (w if estimator == "IW" else a * ~s)
-        return star(dies, v).sum(axis=0) - deaths[deaths > 0] @ (s1[deaths > 0] / s0[deaths > 0])
+            s0 = mean(risk, lambda x: np.exp(v(x) @ b)[:, None])
+            s1 = mean(risk, lambda x: v(x) * np.exp(v(x) @ b)[:, None])
+            deaths = dies @ weights
+            some = deaths > 0
+            return mean(dies, v).sum(axis=0) - deaths[some] @ (s1[some] / s0[some])
 
-    return optimize.root(score, [0.5, -0.3], tol=1e-13).x
+        return optimize.root(score, [0.5, -0.3], tol=1e-13).x
+
+    imputed = [mean + sd * e for e in nodes], masses / masses.sum()
+    if estimator == "IMP":
+        return root(a * ~s, *imputed)
+    weighted = root(w, [np.where(s, x, 0)], [1])
+    return weighted if estimator == "IW" else root(a * ~s, *imputed) + weighted - root(w, *imputed)
 
 
+def linear(estimator):
+    return {} if estimator is atrl.IW else {"imputation": atrl.LinearImputer()}
+
+
+@pytest.mark.filterwarnings("ignore:IMP is biased")
 def test_equals_a_literal_version_and_its_derivative_in_each_rows_weight(estimator):
     source, target = (
         cohort(n, seed, longest, ties=True).replace({"centre": {"r": "p"}})
         for n, seed, longest in ((130, 3, 4), (110, 4, 3))
     )
-    ours = fit("Surv(entry, time, event) ~ x + z + strata(centre)", source, target, estimator)
+    formula = "Surv(entry, time, event) ~ x + z + strata(centre)"
+    ours = fit(formula, source, target, estimator, **linear(estimator))
     expected = literal(source, target, estimator.__name__)
     np.testing.assert_allclose(ours.params, expected, atol=1e-8)
     nudged = np.array(
@@ -132,6 +139,7 @@ def test_the_sandwich_agrees_with_the_bootstrap(terms, design):
     np.testing.assert_allclose(boot.bse, fit(**options).bse, rtol=3 / np.sqrt(2 * count) + 0.03)
 
 
+@pytest.mark.filterwarnings("ignore:.*biased")
 def test_either_model_suffices():
     """Both samples are drawn from one cohort, by the event and z, so invariance holds."""
     for bend, wrong, options in ((0.5, atrl.IMP, {}), (0, atrl.IW, {"density_ratio": "z"})):
@@ -167,10 +175,12 @@ def test_reports_and_checks(tmp_path):
     assert results.baselines().params.Omitted["z"] == pytest.approx(theirs[0], rel=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:IMP is biased")
 def test_sensitivity_equals_a_refit_on_a_shifted_source(estimator):
     source = cohort(1200, 1)
-    ours = fit(source=source, model=estimator).sensitivity([0.2])
-    refit = fit(source=source.assign(x=source.x + 0.2 * source.event), model=estimator)
+    ours = fit(source=source, model=estimator, **linear(estimator)).sensitivity([0.2])
+    moved = source.assign(x=source.x + 0.2 * source.event)
+    refit = fit(source=moved, model=estimator, **linear(estimator))
     np.testing.assert_allclose(ours.params.iloc[0], refit.params, atol=1e-7)
     np.testing.assert_allclose(ours.bse.iloc[0], refit.bse, rtol=1e-6)
 
@@ -189,6 +199,29 @@ def test_the_test_of_proportional_hazards():
     size = np.mean([pvalues(seed, False)[:-1] < 0.05 for seed in range(30)])
     assert 0.005 < size < 0.12
     assert pvalues(0, True)["all terms"] < 0.01
+
+
+def test_the_test_of_proportional_hazards_is_the_ranked_schoenfeld_residuals():
+    """Each row's influence on the drift is found by nudging its weight."""
+    data = cohort(80, 5)
+    v = data[["x", "z"]].to_numpy()
+    at_risk = data.time.to_numpy() >= data[["time"]].to_numpy()
+    rank = (data.time[data.event == 1].rank() - 0.5).reindex(data.index, fill_value=0).to_numpy()
+
+    def schoenfeld(b, a):
+        risk = at_risk * a * np.exp(v @ b)
+        return (v - risk @ v / risk.sum(axis=1)[:, None]) * (a * data.event.to_numpy())[:, None]
+
+    def drift(a):
+        b = optimize.root(lambda b: schoenfeld(b, a).sum(axis=0), [0, 0], tol=1e-13).x
+        return rank @ schoenfeld(b, a)
+
+    score = drift(np.ones(80))
+    nudged = np.array([drift(1 + 1e-6 * row) - score for row in np.eye(80)]) / 1e-6
+    expected = score @ np.linalg.solve(80 * np.cov(nudged.T), score)
+    results = fit(FORMULA, data, data, atrl.IW, density_ratio="1")
+    ours = results.diagnostics().proportional_hazards.statistic["all terms"]
+    assert ours == pytest.approx(expected, rel=1e-4)
 
 
 def test_the_wilms_case_cohort_beats_rs_twophase():
@@ -303,7 +336,7 @@ def test_fits_with_other_strata_or_offsets_are_not_pooled(extra):
         atrl.pool_imputations([fit(), fit(f"{FORMULA} + {extra}")])
 
 
-def test_a_small_late_risk_set_is_not_emptied_by_the_correction():
+def test_a_small_late_risk_set_does_no_harm():
     results = fit("Surv(entry, exit, event) ~ x + z", aged(8, 55, 4000), aged(9, 62, 4000))
     assert abs(results.params["x"] - 0.5) < 2 * results.bse["x"] < 0.1
 

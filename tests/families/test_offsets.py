@@ -44,16 +44,16 @@ def test_the_three_ways_to_write_one(estimator):
         assert_same(other, first)
 
 
-def test_person_time_enters_the_imputation_model_alone_and_rates_are_recovered():
+def test_person_time_stays_out_of_the_ratio_and_rates_are_recovered():
     source = cohort(40_000, 1, longest=6)
     target = cohort(40_000, 2)
     options = {"unmeasured": "x", "family": POISSON, "exposure": "time"}
     ours = atrl.DR.from_formula("event ~ x + z", source, target, **options).fit()
     assert list(ours.density_ratio_params.index) == ["Intercept", "event", "z"]
-    assert list(ours.imputation_params.index) == ["Intercept", "event", "z", "time"]
+    assert list(ours.imputation_params.index) == ["Intercept", "z"]
     theirs = smf.glm("event ~ x + z", target, family=POISSON, exposure=target.time).fit()
     np.testing.assert_allclose(ours.params, theirs.params, atol=0.05)
-    with pytest.warns(atrl.AtrlWarning, match="baseline rate is off"):
+    with pytest.warns(atrl.AtrlWarning, match="baseline rate and rate ratios are biased"):
         atrl.IW.from_formula("event ~ x + z", source, target, **options).fit()
 
 

@@ -190,6 +190,9 @@ add_fit("automatic auxiliaries", auxiliary="auto")
 add_fit("jackknife", {"cov_type": "jackknife"}, source_design=SURVEY, target_design=SURVEY)
 
 
+LINEARLY = atrl.LinearImputer()
+
+
 def timed(formula, estimator=atrl.DR, **options):
     frames = TIMED[TIMED.active == 1], TIMED[TIMED.active == 0]
     return estimator.from_formula(formula, *frames, unmeasured="hba1c", **options).fit()
@@ -219,6 +222,18 @@ def cox():
         *(part for fit in fits for part in table(fit)),
         fits[2].diagnostics().proportional_hazards,
     ]
+
+
+@case
+def cox_as_before_the_compatible_imputation():
+    formula = "Surv(start, years, died) ~ hba1c + age + strata(sex)"
+    return [*table(timed(formula, atrl.IW)), *table(timed(formula, atrl.IMP, imputation=LINEARLY))]
+
+
+@case
+def rates_as_before_the_compatible_imputation():
+    options = {"family": sm.families.Poisson(), "exposure": "years", "imputation": LINEARLY}
+    return table(timed("died ~ hba1c + age", **options))
 
 
 @case

@@ -1,0 +1,180 @@
+"""Biases that remain under a user's choice of estimator or nuisance models, and their signs."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+from scipy import special
+
+from atrl._core.arrays import Array, chunks, gram
+from atrl._core.influence import Influence
+from atrl._core.sampling import PartSampling
+from atrl._covariance.influence import influence
+from atrl._equations.family import solve
+from atrl._errors import listing
+from atrl._fitting.estimate import FittedModel
+from atrl._nuisance.ratio import MOMENT_TOLERANCE, fit_ratio
+from atrl._prepare.follow_up import person_time
+from atrl._prepare.model import PreparedModel
+from atrl._specs.compatible import has_counts
+from atrl._specs.imputers import USE_COMPATIBLE, skewed_count
+
+MATERIAL = 0.1  # a difference in person-time, or in standard deviations, that can bias a fit
+LEVEL = 0.001  # of the tests below, each of which allows for the number of its terms
+
+
+def _is_significant(differences: Array, errors: Array, df: float) -> Array:
+    return np.abs(differences) > -special.stdtrit(df, LEVEL / 2 / len(errors)) * errors
+
+
+def _outcome_and_shared(prepared: PreparedModel) -> Array:
+    """The outcome and the regression's shared columns, on the source and then the target."""
+    both = [sample.rows for sample in prepared.equations.samples.values()]
+    y = np.hstack([rows.y for rows in both])
+    return np.vstack([np.hstack([rows.shared for rows in both]), (y - y.mean()) / (y.std() or 1)])
+
+
+def _weights(fit: FittedModel) -> Array | None:
+    """The density ratio. For IMP, one that matches the outcome and the shared columns."""
+    if fit.w is not None:
+        return fit.w
+    prepared = fit.prepared
+    ours, theirs = np.split(_outcome_and_shared(prepared), [len(prepared.source.rows)], axis=1)
+    source = replace(prepared.source.rows, ratio=ours)
+    target = replace(prepared.target.rows, ratio=theirs)
+    with np.errstate(all="ignore"):
+        ratio = fit_ratio(source, target, prepared.equations.weights, 0.0)
+    return ratio(ours)[0] if ratio.gap < MOMENT_TOLERANCE else None
+
+
+def _imbalances(prepared: PreparedModel, w: Array, columns: Array) -> Array:
+    """The weighted source's means less the target's, or zero where that is slight or noise."""
+    source, target = prepared.source, prepared.target
+    n = len(w)
+    w = w / source.mean(w)
+    differences = columns[:, :n] @ (source.weights * w) - target.mean(columns[:, n:])
+    if not (np.abs(differences) > MATERIAL).any():
+        return 0 * differences
+    # What the weights match by design adds nothing to the error.
+    design = _outcome_and_shared(prepared)
+    moments = gram(design[:, n:], target.weights[None])[0]
+    products = gram(design[:, n:], target.weights[None], columns[:, n:])[0]
+    residuals = columns - np.linalg.lstsq(moments, products, rcond=None)[0].T @ design
+    ours = residuals[:, :n] - source.mean(residuals[:, :n] * w)[:, None]
+    errors = Influence.of(source, ours * w) - Influence.of(target, residuals[:, n:])
+    df = min(source.sampling.df, target.sampling.df)
+    real = _is_significant(differences, errors.standard_errors(), df)
+    return np.where(real & (np.abs(differences) > MATERIAL), differences, 0)
+
+
+def unequal_follow_up(fit: FittedModel) -> str | None:
+    """How the weighted source's time at risk differs from the target's, if it does."""
+    prepared = fit.prepared
+    if not prepared.choices.family.person_time or (time := person_time(fit.encoded)) is None:
+        return None
+    if (w := _weights(fit)) is None:
+        return None
+    target = prepared.target
+    n = len(w)
+    columns = _outcome_and_shared(prepared)
+    columns[-1] = np.concatenate([prepared.source.rows.y, target.rows.y])
+    for at in chunks(len(time)):
+        columns[:, at] *= time[at]
+    columns[:-1] /= target.mean(time[n:])
+    columns[-1] /= max(target.mean(columns[-1, n:]), 1e-300)
+    found = _imbalances(prepared, w, columns)
+    if not found.any():
+        return None
+    terms = fit.encoded.formulas.special
+    what = "follow-up" if terms.exit else f"follow-up ({terms.exposure!r})"
+    if found[0]:
+        return (
+            f"The weighted source has the target's events but {1 + found[0]:.2f} times its {what}"
+        )
+    return f"The studies differ in the {what} of people with like covariates and outcomes"
+
+
+def _misfit_in_source(fit: FittedModel, bse: Array) -> Iterator[str]:
+    """Whether IMP, tried on the source itself, misses the source's own regression."""
+    solved = fit.repeats[0]
+    equations = replace(solved.equations, weighted=True)
+    nuisances = replace(solved.nuisances, w=np.ones((1, len(equations.source.rows))))
+    imputed = solve(replace(equations, source_only=True), nuisances, solved.params)
+    observed = solve(replace(equations, imputed=False), nuisances, solved.params)
+    if not (imputed.converged and observed.converged):
+        return
+    prepared = fit.prepared
+    misses = prepared.original(imputed.params - observed.params)
+    large = np.abs(misses) > bse / 2
+    if not large.any():
+        return
+    errors = (prepared.to_original @ (influence(imputed) - influence(observed))).standard_errors()
+    marked = large & _is_significant(misses, errors, equations.source.sampling.df)
+    if marked.any():
+        assert prepared.choices.imputer is not None
+        fix = (
+            "Use DR, which corrects that."
+            if prepared.choices.imputer.uses_outcome_model
+            else USE_COMPATIBLE
+        )
+        yield (
+            f"IMP is biased here. In the {fit.encoded.source.label}, where the answer is known, "
+            f"its imputation model misses {listing(compress(prepared.design.names, marked))} "
+            f"by up to {np.abs(misses / bse)[marked].max():.1f} standard errors. {fix}"
+        )
+
+
+def _drawn_by_outcome(fit: FittedModel) -> Iterator[str]:
+    """Whether a subsample without known probabilities was drawn as the models do not allow."""
+    prepared = fit.prepared
+    sampling = prepared.source.sampling
+    if not isinstance(sampling, PartSampling) or sampling.of is not prepared.target.sampling:
+        return
+    factors = sampling.weights / sampling.of.weights[sampling.rows]
+    if np.ptp(factors) > 1e-9 * factors.max():  # the probabilities were given
+        return
+    design = _outcome_and_shared(prepared)
+    y, imputer = design[-1], prepared.choices.imputer
+    fix = "Give each row's chance of being measured, as in Subsample(..., probability=)"
+    if fit.w is None:
+        ones = np.ones(sampling.size)
+        if imputer and imputer.uses_outcome_model and _imbalances(prepared, ones, y[None]).any():
+            yield (
+                "Who was measured depends on the outcome, which biases IMP's model of the "
+                f"outcome in the measured rows. {fix}, or use DR."
+            )
+        return
+    outcomes = [y] if (time := person_time(fit.encoded)) is None else [y, time]
+    bands = [v <= cut for v in outcomes for cut in np.quantile(v, [0.1, 0.25, 0.5, 0.75, 0.9])]
+    columns = np.array([*bands, *(design[1:-1] * y)], dtype=float)
+    columns /= np.maximum(columns[:, sampling.size :].std(axis=1, keepdims=True), 1e-9)
+    if _imbalances(prepared, fit.w, columns).any():
+        yield (
+            "Who was measured depends on the outcome in a way that the density ratio does not "
+            f"fit, so the estimates may be biased. {fix}, or add the groups that were sampled to "
+            "density_ratio=."
+        )
+
+
+def known_biases(fit: FittedModel, bse: Array) -> Iterator[str]:
+    """A message for each bias that the data show signs of."""
+    prepared = fit.prepared
+    imputer = prepared.choices.imputer
+    yield from _drawn_by_outcome(fit)
+    allows_for_it = imputer is not None and imputer.uses_outcome_model
+    unequal = None if allows_for_it else unequal_follow_up(fit)
+    if imputer is None:
+        if unequal and prepared.formulas.special.exit:
+            yield f"{unequal}, so IW's hazard ratios are biased. Use DR."
+        elif unequal:
+            yield f"{unequal}, so IW's baseline rate and rate ratios are biased. Use DR."
+    elif unequal:
+        yield (
+            f"{unequal}. An imputation that regresses on the outcome does not allow for that, so "
+            f"the estimates can be biased by several standard errors. {USE_COMPATIBLE}"
+        )
+    elif cause := skewed_count(prepared):
+        yield cause
+    elif fit.w is None and has_counts(fit.encoded, prepared.choices.family):
+        yield from _misfit_in_source(fit, bse)
