@@ -12,7 +12,7 @@ own variance between sources, as hundreds of values cannot have a Sigma from a f
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -106,14 +106,6 @@ class Heterogeneity(Pooling):
     kind = "sources"
     rule = "which allow for the variation between sources being estimated from few of them"
 
-    def pooled(self, like: Estimate) -> Estimate:
-        """The weighted average, with the covariance type and degrees of freedom of `like`."""
-        a = self.weights[:, None, None]
-        between = np.sqrt(1 + self.weights @ self.weights) * self.between
-        roots = [*(a * self.parts[:, 0]), *(np.sqrt(a) * self.parts[:, 1]), between]
-        value, root = self.weights @ self.estimates, square_root(np.hstack(roots))
-        return Estimate(value, root, like.cov_type, like.use_t, like.df_resid, pooling=self)
-
     @property
     def bse(self) -> Array:
         """Each source's own standard errors."""
@@ -201,15 +193,21 @@ class RandomEffects:
     sizes: Array
     borrowed: Array  # which coefficients are
     random: bool
+    use_t: bool
     df_resid: float
 
-    def _pooled(self, parts: Mapping[str, Estimate], weights: Array, between: Array) -> Estimate:
-        each = list(parts.values())
-        record = Heterogeneity(
-            list(parts), self.sizes, *_stacked(parts), weights, between, self.random
+    def _pooled(self, parts: Mapping[str, Estimate], a: Array, between: Array) -> Estimate:
+        values, roots = _stacked(parts)
+        own = a[:, None, None] * roots[:, 0]
+        target = np.sqrt(a)[:, None, None] * roots[:, 1]
+        return Estimate(
+            a @ values,
+            square_root(np.hstack([*own, *target, np.sqrt(1 + a @ a) * between])),
+            next(iter(parts.values())).cov_type,
+            self.use_t,
+            self.df_resid,
+            pooling=Heterogeneity(list(parts), self.sizes, values, roots, a, between, self.random),
         )
-        use_t = any(part.use_t for part in each)
-        return record.pooled(replace(each[0], use_t=use_t, df_resid=self.df_resid))
 
     def of_coefficients(self, parts: Mapping[str, Estimate]) -> Estimate:
         """Estimate the weights and Sigma together."""

@@ -126,6 +126,7 @@ def _cautions(fits: Mapping[str, ReportedFit]) -> list[str]:
 class PooledSources(PooledAnalysis):
     """A transfer from each source, with the weights that their coefficients decided."""
 
+    rule: RandomEffects
     heterogeneity: Heterogeneity
 
     @property
@@ -140,7 +141,8 @@ class PooledSources(PooledAnalysis):
         each = [quantity(fit) for fit in self.fits.values()]
         identity = np.eye(len(each[0].value))
         terms = [(a * identity, own) for a, own in zip(self.weights, each, strict=True)]
-        return estimate_of(LinearCombination(terms), self.first, self.options)
+        options = replace(self.options, use_t=self.rule.use_t, df_resid=self.rule.df_resid)
+        return estimate_of(LinearCombination(terms), self.first, options)
 
     def bootstrapped(self) -> Estimate:
         """The pooled coefficients, with the weights held fixed in every replicate."""
@@ -170,20 +172,21 @@ def pool(
     source = _total([fit.source for fit in each if fit.source])
     set_by_user = [fit.df_resid for fit in each if fit.df_set_by_user]
     df_resid = float(min(set_by_user or [source.df, first.target.df]))
-    rule = RandomEffects(sizes, np.isin(first.names, first.borrowed_names), random, df_resid)
+    borrowed = np.isin(first.names, first.borrowed_names)
+    rule = RandomEffects(sizes, borrowed, random, any(fit.use_t for fit in each), df_resid)
     estimate = rule.of_coefficients({name: fit.estimate for name, fit in fits.items()})
     pooling = estimate.pooling
     assert isinstance(pooling, Heterogeneity)
     analysis = None
     if analyses is not None:
-        options = bootstrap or next(iter(analyses.values())).options
         analysis = PooledSources(
             {name: own.first for name, own in analyses.items()},
-            replace(options, use_t=estimate.use_t, df_resid=df_resid, heterogeneity=heterogeneity),
+            bootstrap or next(iter(analyses.values())).options,
             dict(analyses),
             "Source",
             partial(rule.with_weights, pooling.weights),
             rule.of_coefficients,
+            rule,
             pooling,
         )
         if bootstrap:

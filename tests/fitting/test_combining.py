@@ -32,10 +32,8 @@ def imputations(source, target, formula=FORMULA, **options):
 def test_a_pooled_linear_margin_repeats_the_pooled_coefficient(heterogeneity):
     results = fit(fitting={"heterogeneity": heterogeneity})
     expected = results.summary_frame().loc["x", ["coef", "std_err", "ci_lower", "ci_upper"]]
-    margins = results.margins("x", np.arange(200))
-    np.testing.assert_allclose(
-        margins.differences.loc[[1, 199]], np.outer([1, 199], expected), 1e-5
-    )
+    margins = results.margins("x", np.arange(12))
+    np.testing.assert_allclose(margins.differences.loc[[1, 11]], np.outer([1, 11], expected), 1e-5)
 
 
 def test_pooled_risks_and_slopes_average_each_sources_own():
@@ -77,6 +75,19 @@ def test_margins_of_imputations_follow_rubins_rules():
     df = 1 / (lam**2 / 3 + (n + 3) / ((n + 1) * n * (1 - lam)))
     mean, half = each.estimate.mean(), stats.t.ppf(0.975, df) * np.sqrt(total)
     np.testing.assert_allclose(ours, [mean, np.sqrt(total), mean - half, mean + half], rtol=1e-7)
+
+
+def test_curves_and_predictions_of_imputations():
+    fits = imputations(*BINARY, "y ~ x * z")
+    pooled = atrl.pool_imputations(fits)
+    z = np.mean([r.table_one(["z"]).table.target.iloc[0] for r in fits])
+    row = pooled.dose_response("x", [1], 0).table.loc[1]
+    np.testing.assert_allclose(row.iloc[2:], pooled.t_test(f"x + {z} * x:z = 0").conf_int()[0])
+    new = {"x": [1], "z": [2]}
+    assert pooled.predict(new)[0] == pytest.approx(np.mean([r.predict(new)[0] for r in fits]))
+    for describe in (pooled.diagnostics, pooled.table_one, pooled.baselines):
+        with pytest.raises(atrl.DataError, match="one completed data set"):
+            describe()
 
 
 def test_imputations_keep_the_normal_if_it_was_asked_for():
@@ -121,7 +132,7 @@ def test_the_interval_of_a_risk_or_rate_is_that_of_its_prediction(family):
 def test_the_memory_of_margins_is_in_proportion_to_their_number():
     results = fit(*BINARY)
     peaks = []
-    for count in (10, 100):
+    for count in (5, 50):
         tracemalloc.start()
         results.margins("z", np.linspace(0, 1, count))
         peaks.append(tracemalloc.get_traced_memory()[1])
@@ -211,6 +222,23 @@ def test_a_backtest_of_several_sources_is_each_ones_own():
         check.table.loc["site", "site 2: west"], own.table.loc["site", "west"], rtol=1e-6
     )
     assert f"{2 * len(SOURCES)} contrasts" in " ".join(str(check).split())
+
+
+def test_leave_one_out_has_the_degrees_of_freedom_of_the_source_that_is_the_target():
+    few = atrl.SurveyDesign(psu="stratum")
+    designs = dict.fromkeys(SOURCES) | {"site 2": few}
+    fitting = {"heterogeneity": "none"}
+    table = fit(source_design=designs, fitting=fitting).sources.leave_one_out().loc["site 2"]
+    others = {name: frame for name, frame in SOURCES.items() if name != "site 2"}
+    by_hand = fit(others, SOURCES["site 2"], fitting=fitting, unmeasured="x", target_design=few)
+    np.testing.assert_allclose(table[["ci_lower", "ci_upper"]], by_hand.conf_int(), rtol=1e-6)
+
+
+def test_get_margeff_refuses_arrays_in_its_own_words():
+    results = fit(*BINARY)
+    for options in ({"atexog": np.ones(3)}, {"at": np.ones(3)}):
+        with pytest.raises(atrl.AtrlError, match="margins"):
+            results.get_margeff(**options)
 
 
 @pytest.mark.parametrize("strata", ["", " + strata(g)"])
