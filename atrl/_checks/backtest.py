@@ -8,15 +8,13 @@ import numpy as np
 import pandas as pd
 
 from atrl._checks.auxiliary_tables import for_split
-from atrl._checks.departure import GroupFit, comparable, delta_map, direction, name_of_direction
+from atrl._checks.departure import comparable, direction, name_of_direction
+from atrl._checks.masking import Masking, implied_deltas, named_coefficients
 from atrl._core.arrays import Array
 from atrl._core.influence import Influence
 from atrl._core.progress import working
 from atrl._core.rows import Sample
 from atrl._core.sampling import Sampling
-from atrl._covariance.influence import influence
-from atrl._equations.family import solve
-from atrl._equations.terms import Nuisances
 from atrl._errors import (
     AtrlError,
     DataError,
@@ -28,9 +26,8 @@ from atrl._errors import (
     warn,
 )
 from atrl._fitting.analysis import FittedAnalysis
-from atrl._fitting.estimate import estimate
+from atrl._fitting.calibration import between_sd
 from atrl._fitting.reported import ReportedFit
-from atrl._formula.designs import fill
 from atrl._formula.parsing import Namespace
 from atrl._frames.labels import MAX_NAMED_LEVELS, MIN_HOLDERS, Name
 from atrl._nuisance.learned import CrossFitting
@@ -84,60 +81,16 @@ def _split(source: Sample, masked: Array) -> tuple[Sample, Sample]:
 
 
 def _transfer(prepared: PreparedModel, cross_fitting: CrossFitting) -> pd.DataFrame:
-    """Fit the group's regression with x masked, and with x known."""
-    rest = prepared.source
-    group = prepared.target
-    names = prepared.design.names
-    if min(len(rest.rows), len(group.rows)) < 2 * len(names) + 2:
-        raise EstimationError("Too few rows for the model.")
-    known = replace(prepared.equations, source=group, weighted=True, imputed=False)
-    benchmark = solve(known, Nuisances(w=np.ones((1, len(group.rows)))))
-    if not benchmark.converged:
-        raise EstimationError(
-            "The group's own regression has no solution: it lacks a level, or has separation."
-        )
-    masked = estimate(prepared, cross_fitting).coefficients
-    difference = Influence.average(masked.influences()) - influence(benchmark)
+    """The group's coefficients with x masked, and with x known."""
+    fits = Masking.of(prepared, cross_fitting)
+    miss = fits.miss(named_coefficients)
     columns = {
-        "estimate": prepared.original(masked.value),
-        "benchmark": prepared.original(benchmark.params),
-        "difference": prepared.original(masked.value - benchmark.params),
-        "std_err": (prepared.to_original @ difference).standard_errors(),
+        "estimate": named_coefficients(fits.masked).value,
+        "benchmark": named_coefficients(fits.known).value,
+        "difference": miss.value,
+        "std_err": Influence.average(miss.influences()).standard_errors(),
     }
-    return pd.DataFrame(columns, names)
-
-
-def _implied(
-    prepared: PreparedModel, masked: Array, along: str | None, caller: Namespace
-) -> pd.DataFrame:
-    """The delta that would turn the rest's imputation model into the group's."""
-    prepared, columns = comparable(prepared, along, caller)
-    known = fill(columns, prepared.encoded.values, prepared.encoded.in_source)[:, masked]
-    rest, group = _split(prepared.source, masked)
-    ours = GroupFit.of(prepared.imputed, rest, "the rest")
-    theirs = GroupFit.of(prepared.imputed, group, "the group")
-    to_delta = delta_map(prepared.imputed, theirs.imputer, group, known)
-    matrix = to_delta.to_numpy()
-    table = {
-        "rows": len(group.rows),
-        "delta": matrix @ (theirs.params - ours.params),
-        "std_err": (matrix @ (theirs.influence - ours.influence)).standard_errors(),
-    }
-    return pd.DataFrame(table, to_delta.index)
-
-
-def _between_sd(splits: pd.DataFrame) -> float:
-    """Solve Paule and Mandel's equation about zero, in which noisy splits count for less."""
-    from scipy.optimize import brentq
-
-    errors = splits["difference"].to_numpy()
-    noise = splits["std_err"].to_numpy()
-
-    def excess(sd: float) -> float:
-        return float(np.mean(errors**2 / (noise**2 + sd**2))) - 1
-
-    most = 2 * np.abs(errors).max()
-    return brentq(excess, 0, most, xtol=1e-12 * most) if excess(0) > 0 else 0.0
+    return pd.DataFrame(columns, prepared.design.names)
 
 
 def backtest(
@@ -179,7 +132,9 @@ def backtest(
             try:
                 prepared, apart = for_split(fit.prepared, masked)
                 table = _transfer(prepared.on(*_split(prepared.source, masked)), fit.cross_fitting)
-                deltas[name, level] = _implied(prepared, masked, along, caller)
+                compared, columns = comparable(prepared, along, caller)
+                compared = compared.on(*_split(compared.source, masked))
+                deltas[name, level] = implied_deltas(compared, columns)
                 unused.setdefault(str(name), []).extend(apart)
                 tables[name, level] = table
                 split_by.add((source, name))
@@ -202,11 +157,13 @@ def backtest(
         if terms
     ]
     table = pd.concat(tables, names=["by", "group", "term"])
-    by_term = table.groupby(level="term", sort=False)
+    misses, noise = (
+        table[key].to_numpy().reshape(len(tables), -1) for key in ("difference", "std_err")
+    )
     return Backtest(
         table,
         pd.concat(deltas, names=["by", "group", "variable"]),
-        pd.Series({term: _between_sd(rows) for term, rows in by_term}),
+        pd.Series(between_sd(misses, noise), reported.names),
         pd.Series(skipped, dtype=object),
         reported,
         # A column's groups are each other's rest, so they give one contrast fewer.

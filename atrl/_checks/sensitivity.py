@@ -8,7 +8,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from atrl._checks.departure import direction
+from atrl._checks.backtest import Backtest
+from atrl._checks.calibration import CalibratedAnalysis
+from atrl._checks.departure import direction, name_of_direction
 from atrl._core.arrays import Array
 from atrl._core.progress import run_tasks
 from atrl._equations.family import SolvedEquations, solve
@@ -82,6 +84,13 @@ class _ShiftedFit:
     starts: list[SolvedEquations]
     unit: Shift
     departure: Departure
+
+    def own(self, deltas: pd.DataFrame) -> pd.DataFrame:
+        """Those of some implied deltas that are for the shifted variable."""
+        imputed = self.fit.prepared.imputed
+        kind = imputed.continuous if self.unit.raised is None else imputed.stages
+        shifted = deltas.index.get_level_values("variable") == kind[self.unit.index].label
+        return deltas[shifted].droplevel("variable")
 
     def at(self, delta: float) -> FittedModel:
         """The shifted fit."""
@@ -193,12 +202,17 @@ def sensitivity(
         warn(doubt)
     refit = _Refits(analysis, transfers, reported.estimate)
     estimates = run_tasks(refit, [(delta,) for delta in index], "Sensitivity")
+    implied = None
+    if isinstance(analysis, CalibratedAnalysis):
+        implied = transfers[0].own(analysis.deltas(along, caller))
     return Sensitivity(
         pd.DataFrame([estimate.value for estimate in estimates], index, reported.names),
         pd.DataFrame([estimate.std_err for estimate in estimates], index, reported.names),
+        implied,
         reported,
         refit,
         departure,
+        name_of_direction(fit.prepared, column),
     )
 
 
@@ -211,6 +225,9 @@ class Sensitivity(Reportable):
     params, bse : DataFrame
         A row for each delta and a column for each coefficient. The standard errors are
         the sandwich's, and take delta as known.
+    implied : DataFrame or None
+        For calibrated results, the ``delta`` that each negative control implies, with its
+        ``std_err`` and the target's ``rows``.
 
     Examples
     --------
@@ -233,9 +250,11 @@ class Sensitivity(Reportable):
 
     params: pd.DataFrame
     bse: pd.DataFrame
+    implied: pd.DataFrame | None
     _reported: ReportedFit
     _refit: _Refits
     _departure: Departure
+    _along: str  # as a backtest names it
 
     def _interval(self, name: str, delta: float, alpha: float) -> Array:
         j = self._reported.names.index(choose_terms([name], self._reported.names)[0])
@@ -297,7 +316,25 @@ class Sensitivity(Reportable):
 
     def summary(self) -> Summary:
         """Return the report."""
-        return report.summary(self._departure, self.params, self.bse)
+        return report.summary(self._departure, self.params, self.bse, self.implied)
+
+    def _ranges(self, backtest: Backtest | None) -> dict[str, tuple[float, float]]:
+        """The least and the greatest implied delta, by what implies them."""
+        ranges = {}
+        if self.implied is not None and len(self.implied):
+            most = self.implied["delta"].abs().max()  # a control's sign is arbitrary
+            ranges["range of the controls"] = -most, most
+        if backtest is None:
+            return ranges
+        if not isinstance(backtest, Backtest):
+            raise AtrlError("backtest must be what results.backtest() returned.")
+        deltas = self._refit.transfers[0].own(backtest.deltas)["delta"]
+        if backtest._along != self._along or deltas.empty:
+            raise AtrlError(
+                f"The backtest has no deltas of {self._departure.shifted} along {self._along}. "
+                "Call backtest() and sensitivity() on the same results, with the same along=."
+            )
+        return ranges | {"range of the backtest": (deltas.min(), deltas.max())}
 
     def plot(
         self,
@@ -305,8 +342,11 @@ class Sensitivity(Reportable):
         *,
         terms: str | Sequence[str] | None = None,
         alpha: float = 0.05,
+        backtest: Backtest | None = None,
     ) -> Figure:
         """Draw estimates and their intervals against delta, and mark each tipping point.
+
+        For calibrated results it shades the deltas as large as the negative controls imply.
 
         Parameters
         ----------
@@ -317,6 +357,8 @@ class Sensitivity(Reportable):
             borrowed ones and then those that move most.
         alpha : float
             Intervals have level ``1 - alpha``.
+        backtest : Backtest, optional
+            Shade the range of its deltas. It must have been made with the same ``along``.
 
         Returns
         -------
@@ -331,4 +373,5 @@ class Sensitivity(Reportable):
             ]
         intervals = {name: self.conf_int(name, alpha) for name in names}
         tips = {name: self.tipping_point(name, alpha) for name in names}
-        return report.plot(self._departure, self.params, intervals, tips, alpha, ax)
+        ranges = self._ranges(backtest)
+        return report.plot(self._departure, self.params, intervals, tips, ranges, alpha, ax)

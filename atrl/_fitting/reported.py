@@ -13,6 +13,7 @@ from atrl._covariance import ESTIMATORS
 from atrl._equations.family import Family
 from atrl._errors import DataError
 from atrl._families import FAMILIES
+from atrl._fitting.calibration import Calibration
 from atrl._fitting.combining import Estimate
 from atrl._fitting.heterogeneity import Heterogeneity
 from atrl._fitting.pooling import Pooling
@@ -20,7 +21,9 @@ from atrl._fitting.rubin import Rubin
 from atrl._frames.counts import RowCounts
 
 FORMAT = "atrl.results"
-POOLINGS: dict[str, type[Pooling]] = {pooling.kind: pooling for pooling in (Rubin, Heterogeneity)}
+POOLINGS: dict[str, type[Pooling]] = {
+    pooling.kind: pooling for pooling in (Rubin, Heterogeneity, Calibration)
+}
 COV_TYPES = (*ESTIMATORS, "replicate")
 
 

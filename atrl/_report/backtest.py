@@ -63,7 +63,7 @@ def plot(
     ax: Axes,
     terms: str | Sequence[str] | None,
 ) -> Figure:
-    """Draw each split's error, a panel for each coefficient."""
+    """Draw the error of each split or control, a panel for each coefficient."""
     names = plots.choose_terms(terms, reported.names)
     if terms is None:
         names.sort(key=lambda name: name not in reported.borrowed_names)
@@ -72,7 +72,7 @@ def plot(
     for panel, name in zip(axes, names, strict=False):
         own = table[table.index.get_level_values("term") == name]
         plots.error_bars(panel, own["difference"], critical * own["std_err"], 0)
-        plots.label_rows(panel, [f"{by} = {group}" for by, group, _ in own.index])
+        plots.label_rows(panel, [" = ".join(map(str, row[:-1])) for row in own.index])
         panel.tick_params(labelleft=plots.starts_row(axes, panel))
         plots.tidy(
             panel, readable(name, references(reported.codings)), "Masked estimate less benchmark"

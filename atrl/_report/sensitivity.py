@@ -23,7 +23,9 @@ class Departure(NamedTuple):
     against: str  # whose values are shifted
 
 
-def summary(departure: Departure, params: pd.DataFrame, bse: pd.DataFrame) -> Summary:
+def summary(
+    departure: Departure, params: pd.DataFrame, bse: pd.DataFrame, implied: pd.DataFrame | None
+) -> Summary:
     """Lay out the estimates at each delta, three coefficients to a table."""
     names = plots.choose_terms(None, list(params))
     facts = [
@@ -44,6 +46,11 @@ def summary(departure: Departure, params: pd.DataFrame, bse: pd.DataFrame) -> Su
         "interval reaches zero. backtest() and validate(), given the same along=, suggest how "
         "large a delta is plausible."
     ]
+    if implied is not None:
+        notes.append("The standard errors are not calibrated: delta takes the calibration's place.")
+        if len(implied):
+            table = implied[["delta", "std_err"]].rename(columns={"std_err": "std err"})
+            blocks.append(Table.of(table, "Implied by the negative controls, in either direction"))
     return Summary("Sensitivity to the Invariance Assumption", blocks, notes)
 
 
@@ -52,11 +59,17 @@ def plot(
     params: pd.DataFrame,
     intervals: Mapping[str, pd.DataFrame],
     tipping_points: Mapping[str, float],
+    ranges: Mapping[str, tuple[float, float]],
     alpha: float,
     ax: Axes,
 ) -> Figure:
-    """Draw the coefficients that have `intervals` against delta."""
+    """Draw the coefficients that have `intervals` against delta, over any implied `ranges`."""
     axes = plots.panels(ax, len(intervals), height=3.0)
+    for panel in axes:
+        shades = [
+            panel.axvspan(*span, color=colour, alpha=0.15, linewidth=0)
+            for span, colour in zip(ranges.values(), [plots.GREY, plots.COLOURS[4]], strict=False)
+        ]
     lines = []
     for index, (name, unsorted) in enumerate(intervals.items()):
         panel = axes[index % len(axes)]
@@ -87,6 +100,9 @@ def plot(
         title = readable(name) if ax is None or len(intervals) == 1 else ""
         level = f"Estimate and {100 * (1 - alpha):g}% interval" * plots.starts_row(axes, panel)
         plots.tidy(panel, title, f"delta: {departure.shifted} per unit of {departure.along}", level)
+    legend = dict(zip(ranges, shades, strict=True))
     if ax is not None and len(intervals) > 1:
-        ax.legend(lines, [*map(plots.literal, intervals)], frameon=False)
+        legend |= zip(map(plots.literal, intervals), lines, strict=True)
+    if legend:
+        axes[0].legend(legend.values(), legend, fontsize="small", edgecolor="none")
     return axes[0].figure

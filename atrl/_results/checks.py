@@ -1,12 +1,14 @@
 """The results' checks of their own assumptions."""
 
 from collections.abc import Mapping, Sequence
+from typing import Self
 
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from atrl._checks.backtest import Backtest, backtest
 from atrl._checks.by_source import Sources, by_source
+from atrl._checks.calibration import Controls, calibrate, controls_of
 from atrl._checks.diagnostics import Diagnostics, diagnose
 from atrl._checks.sensitivity import Sensitivity, sensitivity
 from atrl._checks.several import SeveralDiagnostics
@@ -150,7 +152,8 @@ class Checks(Estimates):
 
         Several sources are all shifted alike, and pooled again. With a subsample, the source is
         shifted if it is borrowed from. Otherwise the measured rows stand in its place, and delta
-        is how far the whole target differs from them.
+        is how far the whole target differs from them. Calibrated results give their plain
+        intervals here, as delta takes the place of the calibration, and their controls' deltas.
 
         Parameters
         ----------
@@ -213,6 +216,45 @@ class Checks(Estimates):
         """
         analysis = self._with_rows("backtest()")
         return backtest(analysis, self._reported, by, along, caller_namespace(0))
+
+    def calibrate(self, controls: str | Sequence[str] | None = None) -> Self:
+        """Widen the uncertainty by how far borrowing misses between these two studies.
+
+        Each negative control, a column that both samples have, is hidden in the target and
+        borrowed in place of x. The spread of the misses, beyond their noise, is pooled with a
+        prior and added to the covariance. This is a heuristic, with no guarantee of coverage.
+        It takes two fits for each control, and so does each call of `margins` afterwards.
+
+        Parameters
+        ----------
+        controls : str or list of str, optional
+            Columns of both samples that the regression does not use; auxiliaries may serve.
+            By default every one but ids, design columns and those in which the samples do not
+            overlap. An empty list leaves the prior alone.
+
+        Returns
+        -------
+        Results
+            With the same estimates. Its tables, tests, margins and saved file carry the wider
+            covariance, and `controls` has the misses.
+
+        Examples
+        --------
+        >>> calibrated = results.calibrate()
+        >>> atrl.compare({"Plain": results, "Calibrated": calibrated}).bse.round(2)
+                     Plain  Calibrated
+        Intercept     3.17        6.49
+        sex[T.Male]   0.72        0.78
+        hba1c         0.61        1.22
+        age           0.02        0.03
+        """
+        analysis = self._with_rows("calibrate()")
+        return type(self)(*calibrate(analysis, self._reported, controls), self._model)
+
+    @property
+    def controls(self) -> Controls:
+        """How far each negative control missed, after `calibrate`."""
+        return controls_of(self._reported)
 
     def validate(
         self, data: DataFrame, *, design: SurveyDesign | None = None, along: str | None = None
