@@ -94,7 +94,9 @@ class Compatible(ImputationModel):
         after = {(formulas.outcome,), *formulas.outcome_terms} - set(formulas.terms)
         if side.ours:
             side = replace(side, terms=tuple(term for term in side.terms if term not in after))
-        later = formulas.variables([(formulas.outcome,), formulas.special.times[-1:]])
+        times = formulas.special.times
+        later = set(formulas.variables([(formulas.outcome,), times[-1:]]))
+        later -= set(formulas.variables([times[:-1], *formulas.terms]))  # as in age + years
         if used := [name for name in formulas.variables(side.terms) if name in later]:
             raise DataError(
                 f"The baseline model of CompatibleImputer uses {listing(used)}, which is part of "

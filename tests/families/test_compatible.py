@@ -298,6 +298,12 @@ def test_cox_dr_has_a_root_in_a_small_trial():
         assert abs(made.fit().params["np.log(copper)"]) < 2
 
 
+def test_the_time_of_entry_may_be_part_of_the_exit():
+    frames = [f.assign(age=40 + 5 * f.w, older=40 + 5 * f.w + f.time) for f in (SOURCE, TARGET)]
+    first, second = (f"Surv(age, {exit}, event) ~ x + z" for exit in ("age + time", "older"))
+    assert_same(fit(first, *frames), fit(second, *frames))
+
+
 def test_refusals():
     with pytest.raises(atrl.DataError, match="'time', which is part of the outcome"):
         fit("Surv(time, event) ~ x + z", imputation=atrl.CompatibleImputer("z + np.log(time)"))
