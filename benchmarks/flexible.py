@@ -2,7 +2,7 @@
 
 OMP_NUM_THREADS=1 python benchmarks/flexible.py [part ...]
 
-The parts are auto, other_shapes, learners and learners_elsewhere. The third writes
+The parts are auto, penalised, other_shapes, learners and learners_elsewhere. The fourth writes
 docs/figures/learners.csv. JOBS in the environment sets the number of workers.
 """
 
@@ -80,6 +80,11 @@ def auto():
     in_the_four_configurations(IMPUTERS, 1000)
 
 
+def penalised():
+    ratio = {"density_ratio": atrl.TiltingRatio(penalty="auto")}
+    in_the_four_configurations({name: ratio | own for name, own in IMPUTERS.items()}, 500)
+
+
 def learners(n_draws=80):
     table = in_the_four_configurations(LEARNERS, n_draws).reset_index()
     table = table.assign(learner=table.estimator, draws=n_draws - table.failed)
@@ -155,4 +160,4 @@ def learners_elsewhere():
 
 
 if __name__ == "__main__":
-    run_parts(auto, other_shapes, learners, learners_elsewhere)
+    run_parts(auto, penalised, other_shapes, learners, learners_elsewhere)

@@ -2,140 +2,135 @@
 
     OMP_NUM_THREADS=1 python benchmarks/masking.py [nhanes_1999_2018.csv] [part ...]
 
-The parts are transfers, extras and subsamples. The analyses are listed in real_data.py.
-Errors are distances from the target's unmasked least squares, in its standard errors.
+The parts are transfers, penalties and subsamples. The analyses are listed in real_data.py, and
+the rivals in rivals.py. Errors and widths are in standard errors of the target's unmasked fit.
 """
+
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
 import real_data
-import statsmodels.formula.api as smf
+import rivals
 from common import data_path, heard, run_parts, save
 
 import atrl
+
+METHODS = {
+    "DR": {},
+    "Auto": {"auxiliary": "auto"},
+    "Penalised": {"auxiliary": "auto", "density_ratio": atrl.TiltingRatio(penalty="auto")},
+}
+
+
+def interval(results):
+    """The estimates and half-widths of atrl's results."""
+    return pd.DataFrame(
+        {"estimate": results.params, "half": results.conf_int()[1] - results.params}
+    )
 
 
 class Masked:
     """One analysis, with the answer that masking hides."""
 
-    def __init__(self, analysis, data):
+    def __init__(self, analysis, data, unmasked=None):
         self.analysis = analysis
-        self.source, self.whole = analysis.samples(data)
+        # The column of random numbers would pass for a negative control.
+        self.source, self.whole = (s.drop(columns="random") for s in analysis.samples(data))
         self.target = self.whole.drop(columns=analysis.covariate)
-        self.benchmark = smf.ols(analysis.formula, self.whole).fit(cov_type="HC1")
+        self.unmasked = rivals.regress(analysis, self.whole) if unmasked is None else unmasked
 
     def fit(self, model=atrl.DR, target=None, **options):
-        target = self.target if target is None else target
-        return model.from_formula(self.analysis.formula, self.source, target, **options).fit()
+        samples = self.source, self.target if target is None else target
+        options["family"] = rivals.FAMILIES.get(self.analysis.family)
+        return heard(lambda: model.from_formula(self.analysis.formula, *samples, **options).fit())[
+            0
+        ]
 
-    def score(self, method, fit, ends=None, cautions=()):
-        """Give a row for each coefficient but the intercept."""
+    def score(self, method, fit):
+        """A row for each coefficient but the intercept."""
         analysis = self.analysis
-        terms = fit.params.index.drop("Intercept")
-        ends = (fit.conf_int() if ends is None else ends).loc[terms]
-        truth = self.benchmark.params[terms]
-        unit = self.benchmark.bse[terms]
+        fit = fit.drop("Intercept", errors="ignore")
+        unmasked = self.unmasked.loc[fit.index]
+        distance = (fit.estimate - unmasked.estimate).abs()
         columns = {
             "data": analysis.data,
-            "split": analysis.split,
-            "analysis": f"{analysis.formula} | {analysis.side}",
+            "family": analysis.family,
+            "splits": "random" if analysis.split == "random" else "real",
+            "analysis": analysis.label,
             "method": method,
-            "coefficient": np.where(terms == analysis.covariate, "borrowed", "shared"),
-            "error": (fit.params[terms] - truth).abs() / unit,
-            "holds": truth.between(ends[0], ends[1]),
-            "width": (ends[1] - ends[0]) / unit,
-            "fragile": any("rests on" in caution for caution in cautions),
-            "warned": bool(cautions),
+            "coefficient": np.where(fit.index == analysis.covariate, "borrowed", "shared"),
+            "error": 1.96 * distance / unmasked.half,
+            "holds": distance <= fit.half,
+            "width": 2 * 1.96 * fit.half / unmasked.half,
         }
         return pd.DataFrame(columns).rename_axis("term").reset_index()
 
-    def run(self, method, **options):
-        fit, cautions = heard(lambda: self.fit(**options))
-        return self.score(method, fit, cautions=cautions)
-
 
 def summarise(table, by):
-    figures = {"error": "mean", "holds": "mean", "width": "median", "fragile": "mean"}
     groups = table.groupby(by, sort=False)
-    return groups.agg(figures | {"warned": "mean"}).assign(count=groups.size()).reset_index()
+    figures = groups.agg({"error": "mean", "holds": "mean", "width": "median"})
+    return figures.assign(count=groups.size()).reset_index()
 
 
-def beside(table, method):
-    """Give each row the error of another method on the same coefficient."""
-    keys = ["data", "split", "analysis", "term"]
-    other = table.loc[table.method == method].set_index(keys).error
-    return table[keys].join(other, on=keys).error
+def cases(data, analyses):
+    """Each analysis, with the scores of what one would do without atrl."""
+    known = rivals.without_atrl(data, analyses)
+    for analysis in analyses:
+        own = known.loc[analysis.label]
+        case = Masked(analysis, data, own.loc["Unmasked"])
+        methods = own.index.unique("method").drop("Unmasked")
+        yield case, [case.score(method, own.loc[method]) for method in methods]
+
+
+def scores(data, analyses):
+    """Every method's scores on one data set. A refusal shows in the counts."""
+    rows = []
+    for case, of_rivals in cases(data, analyses):
+        rows += of_rivals
+        for method, options in METHODS.items():
+            with suppress(atrl.AtrlError):
+                results = case.fit(**options)
+                plain = interval(results)
+                rows.append(case.score(method, plain))
+                if method != "Auto":
+                    doubled = plain.assign(half=2 * plain.half)
+                    calibrated = interval(heard(results.calibrate)[0])
+                    rows.append(case.score(f"{method}, doubled", doubled))
+                    rows.append(case.score(f"{method}, calibrated", calibrated))
+    return pd.concat(rows)
 
 
 def transfers():
-    """Every estimator, and the two things that an analyst would do without atrl."""
-    path = data_path()
-    sets = [real_data.shipped(), real_data.nhefs(), *([real_data.cycles(path)] if path else [])]
+    """DR beside its rivals, and its plain interval beside the doubled and the calibrated."""
+    sets = real_data.every_set(data_path())
+    table = pd.concat(scores(data, analyses).assign(role=role) for role, data, analyses in sets)
+    by = ["role", "data", "family", "splits", "coefficient", "method"]
+    save(summarise(table, by), "masking")
+
+
+def penalties():
+    """The penalty times the source's size, on the development sets alone."""
     rows = []
-    for data, analyses in sets:
-        for analysis in analyses:
-            case = Masked(analysis, data)
-            omitted = f"{analysis.outcome} ~ {' + '.join(analysis.shared)}"
-            rows += [
-                case.score("Omitted", smf.ols(omitted, case.target).fit(cov_type="HC1")),
-                case.score(
-                    "Source only", smf.ols(analysis.formula, case.source).fit(cov_type="HC1")
-                ),
-                case.run("IW", model=atrl.IW),
-                case.run("IMP", model=atrl.IMP),
-                case.run("DR"),
-                case.run("DR, auto", auxiliary="auto"),
-            ]
-    table = pd.concat(rows, ignore_index=True)
-    table["splits"] = table.split.map({"male": "Sex", "random": "Random"}).fillna("Main")
-    table["gain"] = beside(table, "DR") - table.error
-    table["omitted"] = beside(table, "Omitted")
-    confounded = table[table.omitted > 1].assign(coefficient="confounded")
-    table = pd.concat([table, confounded])
-    by = ["data", "splits", "coefficient", "method"]
-    shares = table.assign(
-        better=table.gain > 1,
-        worse=table.gain < -1,
-        beats_omitted=(table.error < table.omitted).where(table.omitted.notna()).astype(float),
-    )
-    shares = shares.groupby(by)[["better", "worse", "beats_omitted"]].mean()
-    save(summarise(table, by).join(shares, on=by), "masking")
-    borrowed = table[table.coefficient == "borrowed"]
-    save(summarise(borrowed, ["data", "split", "method"]), "masking_by_split", show=False)
-
-
-def main_analyses():
-    data, analyses = real_data.shipped()
-    return [Masked(analysis, data) for analysis in analyses if analysis.split in real_data.SPLITS]
-
-
-def extras():
-    """What else might mend the borrowed coefficient, or its interval."""
-    rows = []
-    for case in main_analyses():
-        analysis = case.analysis
-        thirds = pd.qcut(case.source.age, 3, labels=False, duplicates="drop")
-        case.source = case.source.assign(age_third=thirds)
-        groups = [*(split for split in real_data.SPLITS if split != analysis.split), "age_third"]
-        for method, auxiliary in [("DR", None), ("DR, auto", "auto")]:
-            fit, _ = heard(lambda: case.fit(auxiliary=auxiliary))  # noqa: B023
-            ends, _ = heard(lambda: fit.backtest(groups).widened_conf_int())  # noqa: B023
-            rows.append(case.score(f"{method}, widened", fit, ends))
-        imputer = atrl.AutoImputer()
-        rows.append(case.run("DR, auto, AutoImputer", auxiliary="auto", imputation=imputer))
-        if analysis.split == "older":
-            terms = " + ".join([analysis.outcome, *analysis.shared, "age"])
-            rows.append(case.run("DR, auto, age imputes", auxiliary="auto", imputation=terms))
-        else:
-            rows.append(case.score("DR, auto, age imputes", fit))
-    save(summarise(pd.concat(rows), ["coefficient", "method"]), "masking_extras")
+    for role, data, analyses in real_data.every_set(data_path()):
+        if role != "development":
+            break
+        for case, _ in cases(data, [a for a in analyses if a.split != "random"]):
+            for size in (0, 300, 1000, 3000, 10000):
+                ratio = atrl.TiltingRatio(penalty=size / len(case.source))
+                with suppress(atrl.AtrlError):
+                    fit = case.fit(auxiliary="auto", density_ratio=ratio)
+                    rows.append(case.score(size, interval(fit)))
+    errors = summarise(pd.concat(rows), ["coefficient", "method", "data"])
+    print(errors.groupby(["coefficient", "method"]).error.mean().round(2).to_string())
 
 
 def subsamples():
-    """A random tenth or quarter of the target keeps its covariate."""
+    """A random tenth or quarter of the target keeps its covariate, in NHANES 2017-18."""
     rng = np.random.default_rng(0)
+    data, analyses = real_data.shipped()
     rows = []
-    for case in main_analyses():
+    for case in (Masked(analysis, data) for analysis in analyses if analysis.split != "random"):
         x = case.analysis.covariate
         for share in (0.1, 0.25):
             measured = rng.random(len(case.whole)) < share
@@ -143,13 +138,14 @@ def subsamples():
             for auxiliary in (None, "auto"):
                 for borrow in ("none", "adaptive", "full"):
                     spec = atrl.Subsample(x, borrow=borrow)
-                    scores = case.run(borrow, target=target, subsample=spec, auxiliary=auxiliary)
+                    fit = interval(case.fit(target=target, subsample=spec, auxiliary=auxiliary))
+                    scores = case.score(borrow, fit)
                     rows.append(scores.assign(share=share, auxiliary=auxiliary or "none"))
-            alone = smf.ols(case.analysis.formula, target).fit(cov_type="HC1")
+            alone = rivals.regress(case.analysis, target)
             rows.append(case.score("complete rows", alone).assign(share=share, auxiliary="none"))
     by = ["coefficient", "share", "auxiliary", "method"]
     save(summarise(pd.concat(rows), by), "masking_subsample")
 
 
 if __name__ == "__main__":
-    run_parts(transfers, extras, subsamples)
+    run_parts(transfers, penalties, subsamples)
