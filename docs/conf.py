@@ -51,6 +51,7 @@ html_domain_indices = False
 RETURNED = {
     "Backtest": "_checks.backtest",
     "Comparison": "_report.compare",
+    "Controls": "_checks.calibration",
     "Diagnostics": "_checks.diagnostics",
     "DoseResponse": "_post.dose_response",
     "MarginalEffects": "_post.margins",

@@ -29,7 +29,16 @@ MODELS = [
     "Cox",
 ]
 ERRORS = ["bootstrap", "jackknife"]
-USES = ["diagnostics", "sensitivity", "backtest", "validate", "margins", "baselines", "save"]
+USES = [
+    "diagnostics",
+    "sensitivity",
+    "backtest",
+    "calibrate",
+    "validate",
+    "margins",
+    "baselines",
+    "save",
+]
 
 
 def documented():
@@ -90,6 +99,7 @@ def attempt(features, folder):
         "diagnostics": lambda: fit.diagnostics(),
         "sensitivity": lambda: fit.sensitivity([0, 0.1]),
         "backtest": lambda: fit.backtest("site"),
+        "calibrate": lambda: fit.calibrate(["site"]).controls,
         "validate": lambda: fit.validate(WHOLE, design=SURVEY if "survey" in features else None),
         "margins": lambda: fit.margins("z", at=[0, 1]),
         "baselines": lambda: fit.baselines(terms=["z"]),

@@ -20,7 +20,7 @@ from atrl._nuisance.imputer import ImputerFit, given
 from atrl._nuisance.law import fitted_values
 from atrl._nuisance.multinomial import indicators
 from atrl._nuisance.normal import or_constant
-from atrl._nuisance.ratio import balance_terms
+from atrl._nuisance.ratio import balance_terms, fit_ratio
 from atrl._post.hypotheses import two_sided
 
 MIN_SUPPORT = 10  # a term that rests on fewer rows has no trustworthy standard error
@@ -60,6 +60,9 @@ def _ratio_statistics(fit: FittedModel, columns: CheckColumns) -> Iterator[tuple
     assert ratio is not None
     first = fit.prepared.source
     second = fit.prepared.target
+    if ratio.penalty:  # the test is of the terms, which shrinkage would make seem wrong
+        exact = fit_ratio(first.rows, second.rows, fit.prepared.equations.weights, 0.0)
+        ratio = exact if np.isfinite(exact.gap) else ratio
     source = first.sampling
     target = second.sampling
     n = len(first.rows)

@@ -30,9 +30,9 @@ def _check(fits: Sequence[ReportedFit]) -> None:
         raise AtrlError("pool_imputations takes a list of two or more fitted results.")
     if any(fit.pooling is not None for fit in fits):
         raise DataError(
-            "These results are already pooled, over imputations or sources. Rubin's rules take "
-            "each fit's variance as well known, and one that is estimated from a few sources or "
-            "imputations is not. Pass fits of one source to each imputed pair of samples."
+            "These results are calibrated, or already pooled over imputations or sources. Rubin's "
+            "rules take each fit's variance as well known, and one that is estimated from a few "
+            "of these is not. Pass plain fits of one source to each imputed pair of samples."
         )
     check_same_model({f"fit {i}": fit for i, fit in enumerate(fits, 1)})
     first = fits[0]

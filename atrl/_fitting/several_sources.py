@@ -41,7 +41,7 @@ def _check_poolable(name: str, fit: ReportedFit) -> None:
             "covariance nor a fingerprint of the target. Fit it again, and save it anew"
         )
     elif fit.pooling is not None:
-        why = "is already pooled. Pass each source's own results"
+        why = "is calibrated or already pooled. Pass each source's own plain results"
     elif fit.components is not None:
         why = "uses a measured subsample of the target. Pass plain transfers"
     elif fit.estimate.parts is None:

@@ -192,7 +192,8 @@ def test_what_cannot_be_calibrated_is_refused(frames, plain, calibrated, tmp_pat
         (reloaded(plain, tmp_path).calibrate, "rows"),
         (lambda: plain.controls, "calibrate"),
         (lambda: plain.calibrate(1.5), "name of a column"),
-        (lambda: atrl.pool_imputations([calibrated, calibrated]), "already pooled"),
+        (lambda: atrl.pool_imputations([calibrated, calibrated]), "calibrated"),
+        (lambda: atrl.pool_sources({"a": calibrated, "b": plain, "c": plain}), "calibrated"),
     ]:
         with pytest.raises(atrl.AtrlError, match=message):
             call()

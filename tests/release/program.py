@@ -73,6 +73,7 @@ add_fit("clusters", source_design=atrl.SurveyDesign(psu="stratum"))
 add_fit("Rao-Wu", {"cov_type": "bootstrap", "n_boot": 30, "rng": 1}, source_design=SURVEY)
 add_fit("t", {"df_resid": 12})
 add_fit("tilting", density_ratio=atrl.TiltingRatio("bmi + age + I(age**2) + sex + waist"))
+add_fit("penalty", density_ratio=atrl.TiltingRatio(penalty="auto"), auxiliary=["hdl"])
 add_fit("logistic ratio", density_ratio=atrl.LogisticRatio())
 add_fit("variance", imputation=atrl.LinearImputer("hba1c ~ bmi + age + sex", variance="age"))
 add_fit("auto", imputation=atrl.AutoImputer())
@@ -165,6 +166,13 @@ def sensitivity():
 def backtest():
     check = model(source_design=SURVEY).fit().backtest(["smoker", "race"])
     return [check.table, check.deltas, check.between_sd, check.widened_conf_int()]
+
+
+@case
+def calibrate():
+    calibrated = model(source_design=SURVEY).fit().calibrate(["hdl", "race", "smoker"])
+    deltas = calibrated.sensitivity([0], along="age").implied
+    return [*table(calibrated), calibrated.controls.table, deltas]
 
 
 @case
@@ -308,6 +316,7 @@ def returned_objects():
         "Comparison": atrl.compare([results]),
         "Diagnostics": results.diagnostics(),
         "Sensitivity": results.sensitivity([0]),
+        "Controls": results.calibrate("hdl").controls,
         "Backtest": results.backtest(["smoker", "race"]),
         "Validation": results.validate(TARGET),
         "Sources": several().sources,

@@ -114,6 +114,15 @@ def test_a_subsample_several_sources_and_the_checks_take_it():
         assert abs(other.params.x - results.params.x) < 3 * other.bse.x
 
 
+def test_shrinkage_is_not_taken_for_a_wrong_ratio():
+    def pvalue(penalty, **options):
+        results = fit(*samples(3000, **options), penalty)
+        return results.diagnostics().tests.pvalue["density ratio"]
+
+    assert pvalue(50) == pytest.approx(pvalue(0))
+    assert pvalue(50, selection=1.5) < 0.001
+
+
 def test_iw_warns_of_the_imbalance_that_is_left():
     source, target = samples(1500)
     with pytest.warns(atrl.AtrlWarning, match="biases IW"):
