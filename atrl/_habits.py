@@ -63,6 +63,8 @@ _ARGUMENTS = {
         "Index the table that it returns or, for a contrast's error, use t_test().",
     ),
     "transform": "New rows always go through the formula: give its columns as they were measured.",
+    "obs": "Intervals are for the mean. No residual variance is estimated for one person's.",
+    "fname": "It is spelled path=.",
     "row_labels": "The result has the index of the new data.",
     "remove_data": "The file never holds rows, so leave it out.",
 }
@@ -106,11 +108,17 @@ def refuse_keywords(function: str, keywords: Mapping[str, object]) -> None:
 
 def answers_habits(method: Callable[P, T]) -> Callable[P, T]:
     """Make a method that statsmodels also has explain the keywords that it lacks."""
-    known = list(inspect.signature(method).parameters)
+    known = inspect.signature(method).parameters
+    places = sum(p.kind is p.POSITIONAL_OR_KEYWORD for p in known.values())
 
     @wraps(method)
     def checked(*args: P.args, **keywords: P.kwargs) -> T:
         refuse_keywords(method.__name__, {k: v for k, v in keywords.items() if k not in known})
+        if len(args) > places:
+            raise UnknownArgumentError(
+                f"{method.__name__}() does not take statsmodels' arguments in their order. Pass "
+                "them by name."
+            )
         return method(*args, **keywords)
 
     return checked

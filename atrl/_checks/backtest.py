@@ -36,6 +36,7 @@ from atrl._prepare.model import PreparedModel
 from atrl._prepare.samples import EncodedSamples
 from atrl._report import backtest as report
 from atrl._report.plots import Axes, Figure
+from atrl._report.summary import shown_ratio
 from atrl._report.tables import Reportable, Summary
 
 MIN_CONTRASTS = 4  # with fewer, t's quantile is over 3 and the spread is often estimated as zero
@@ -262,18 +263,41 @@ class Backtest(Reportable):
     def _plain(self, alpha: float) -> Array:
         return critical_value(alpha, degrees(self._reported)) * self._reported.bse
 
-    def summary(self) -> Summary:
-        """Return the report."""
+    def summary(self, *, eform: bool = False, terms: str | Sequence[str] | None = None) -> Summary:
+        """Return the report.
+
+        Parameters
+        ----------
+        eform : bool
+            Show ratios.
+        terms : str or list of str, optional
+            The coefficients. By default all.
+
+        Returns
+        -------
+        Summary
+        """
+        ratio = shown_ratio(self._reported, eform)
         params = self._reported.params
         plain = self._plain(0.05)
         wide = self._widened(0.05)
         notes = [*filter(None, [self._too_few()]), *self._notes]
         ends = [params, params - plain, params + plain, wide[0], wide[1]]
         return report.summary(
-            self._reported, self.table, self.deltas, ends, self._df, notes, self._along
+            self._reported,
+            self.table,
+            self.deltas,
+            ends,
+            self._df,
+            notes,
+            self._along,
+            terms,
+            ratio,
         )
 
-    def plot(self, ax: Axes = None, *, terms: str | Sequence[str] | None = None) -> Figure:
+    def plot(
+        self, ax: Axes = None, *, terms: str | Sequence[str] | None = None, eform: bool = False
+    ) -> Figure:
         """Draw each split's error, with its 95% interval.
 
         Parameters
@@ -282,10 +306,13 @@ class Backtest(Reportable):
             Draw the first of the coefficients here. By default each gets a panel.
         terms : str or list of str, optional
             The coefficients. By default the borrowed ones and then the others, up to six.
+        eform : bool
+            Show the masked ratio over the benchmark's, on a log scale.
 
         Returns
         -------
         matplotlib Figure
         """
         critical = critical_value(0.05, self._reported.df_resid if self._reported.use_t else None)
-        return report.plot(self._reported, self.table, critical, ax, terms)
+        ratio = shown_ratio(self._reported, eform)
+        return report.plot(self._reported, self.table, critical, ax, terms, ratio)

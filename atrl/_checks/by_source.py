@@ -1,10 +1,12 @@
 """What each of several sources says, and whether they could have stood in for each other."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
+from atrl._core.arrays import Array
 from atrl._core.progress import working
 from atrl._errors import AtrlError, DataError, NotApplicableError, concerning
 from atrl._fitting import several_sources
@@ -15,7 +17,7 @@ from atrl._post.baselines import own_regression
 from atrl._post.hypotheses import critical_value, degrees
 from atrl._report import source_tables as report
 from atrl._report.plots import Axes, Figure, choose_terms
-from atrl._report.summary import ratio_name
+from atrl._report.summary import shown_ratio
 from atrl._report.tables import Exportable, Summary
 
 
@@ -29,7 +31,8 @@ def _left_out(analysis: FittedAnalysis, name: str, alpha: float) -> pd.DataFrame
         models = {other: transfers.prepare(source, target) for other, source in samples.items()}
         pooled = several_sources.fit_and_pool(models, analysis.options)[0]
     with concerning(f"The regression of source {name!r} by itself fails"):
-        own = own_regression(analysis, transfers.prepare(target, target))  # with all its follow-up
+        # As its own target it keeps all its follow-up, and its regression needs no auxiliary.
+        own = own_regression(analysis, replace(transfers, with_gaps=()).prepare(target, target))
     half = critical_value(alpha, degrees(pooled)) * pooled.bse
     difference = pooled.params - own["coef"]
     margin = np.hypot(half, critical_value(alpha, None) * own["std_err"])
@@ -142,39 +145,76 @@ class Sources(Exportable):
                 progress.advance()
         return pd.concat(tables, names=["source", "term"])
 
-    def summary(self) -> Summary:
-        """Return the borrowed coefficients by source, and the tests of heterogeneity."""
-        borrowed = self._reported.borrowed_names
+    def _critical(self, alpha: float) -> Array:
+        """The multiple of a single source's standard error that its interval reaches."""
+        reported = self._reported
+        return critical_value(alpha, reported.df_resid if reported.use_t else None)
+
+    def summary(self, *, eform: bool = False, terms: str | Sequence[str] | None = None) -> Summary:
+        """Return coefficients by source, and the tests of heterogeneity.
+
+        Parameters
+        ----------
+        eform : bool
+            Show ratios, with 95% intervals.
+        terms : str or list of str, optional
+            The coefficients. By default the borrowed ones, with the tests of all.
+
+        Returns
+        -------
+        Summary
+        """
+        reported = self._reported
+        names = reported.borrowed_names if terms is None else choose_terms(terms, reported.names)
         tests = self.tests.assign(between_sd=self.between_sd)
-        return report.summary(self.params[borrowed], self.bse[borrowed], self.weights, tests)
+        return report.summary(
+            reported,
+            self.params[names],
+            self.bse[names],
+            self._critical(0.05),
+            self.weights,
+            tests if terms is None else tests.loc[names],
+            shown_ratio(reported, eform),
+        )
 
     def plot(
-        self, ax: Axes = None, *, term: str | None = None, eform: bool = False, alpha: float = 0.05
+        self,
+        ax: Axes = None,
+        *,
+        term: str | None = None,
+        eform: bool = False,
+        alpha: float = 0.05,
+        terms: str | Sequence[str] | None = None,
     ) -> Figure:
-        """Draw a forest plot of one coefficient: each source, and then the pooled estimate.
+        """Draw a forest plot of a coefficient: each source, and then the pooled estimate.
 
         Parameters
         ----------
         ax : matplotlib Axes, optional
-            Draw here.
+            Draw the first of the coefficients here.
         term : str, optional
             The coefficient. By default the first borrowed one.
         eform : bool
             Show ratios, on a log scale.
         alpha : float
             Intervals have level ``1 - alpha``.
+        terms : str or list of str, optional
+            Several coefficients, in place of `term`. Each gets a panel.
 
         Returns
         -------
         matplotlib Figure
         """
         reported = self._reported
-        (name,) = choose_terms([term or reported.borrowed_names[0]], reported.names)
-        j = reported.names.index(name)
-        own = critical_value(alpha, reported.df_resid if reported.use_t else None) * self.bse[name]
-        pooled = (critical_value(alpha, degrees(reported)) * reported.bse)[j]
-        middle = np.append(self.params[name], reported.params[j])
-        half = np.append(own, pooled)
-        ends = pd.DataFrame(np.column_stack([middle, middle - half, middle + half]))
-        ratio = (reported.ratio_name or ratio_name(reported.family)) if eform else None
-        return report.plot(name, np.exp(ends) if eform else ends, self.weights, ratio, alpha, ax)
+        if term is not None and terms is not None:
+            raise AtrlError("Pass term or terms, and not both.")
+        pooled = critical_value(alpha, degrees(reported)) * reported.bse
+        intervals = {}
+        wanted = (term or reported.borrowed_names[0]) if terms is None else terms
+        for name in choose_terms(wanted, reported.names):
+            j = reported.names.index(name)
+            middle = np.append(self.params[name], reported.params[j])
+            half = np.append(self._critical(alpha) * self.bse[name], pooled[j])
+            intervals[name] = pd.DataFrame(np.column_stack([middle, middle - half, middle + half]))
+        ratio = shown_ratio(reported, eform)
+        return report.plot(reported, intervals, self.weights, ratio, alpha, ax)

@@ -72,7 +72,10 @@ def _histograms(fit: FittedModel) -> Histograms:
     else:
         label = fit.prepared.formulas.outcome
         ours, theirs = (sample.rows.y for sample in (source, target))
-    edges = np.histogram_bin_edges(np.concatenate([ours, theirs]), BINS)
+    # Round edges, since the ends of the range are two people's own values.
+    both = np.concatenate([ours, theirs])
+    width = float(f"{np.ptp(both) / BINS:.1g}") or 1
+    edges = width * np.arange(np.floor(both.min() / width) - 1, np.floor(both.max() / width) + 3)
     series = {"source": (ours, source.weights), "target": (theirs, target.weights)}
     if fit.w is not None:
         series["weighted source"] = ours, fit.source_weights

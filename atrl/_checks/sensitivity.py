@@ -27,6 +27,7 @@ from atrl._prepare.model import PreparedModel
 from atrl._report import sensitivity as report
 from atrl._report.plots import MAX_PANELS, Axes, Figure, choose_terms
 from atrl._report.sensitivity import Departure
+from atrl._report.summary import shown_ratio
 from atrl._report.tables import Reportable, Summary
 from atrl._specs.imputers import fitted_imputer
 
@@ -314,9 +315,26 @@ class Sensitivity(Reportable):
                     break
         return float(min(found, key=abs, default=np.nan))
 
-    def summary(self) -> Summary:
-        """Return the report."""
-        return report.summary(self._departure, self.params, self.bse, self.implied)
+    def summary(self, *, eform: bool = False, terms: str | Sequence[str] | None = None) -> Summary:
+        """Return the report.
+
+        Parameters
+        ----------
+        eform : bool
+            Show ratios, with 95% intervals.
+        terms : str or list of str, optional
+            The coefficients. By default all but the intercept.
+
+        Returns
+        -------
+        Summary
+        """
+        reported = self._reported
+        intervals = {name: self.conf_int(name) for name in choose_terms(terms, reported.names)}
+        ratio = shown_ratio(reported, eform)
+        return report.summary(
+            self._departure, self.params, self.bse, self.implied, intervals, ratio, reported.codings
+        )
 
     def _ranges(self, backtest: Backtest | None) -> dict[str, tuple[float, float]]:
         """The least and the greatest implied delta, by what implies them."""
@@ -343,6 +361,7 @@ class Sensitivity(Reportable):
         terms: str | Sequence[str] | None = None,
         alpha: float = 0.05,
         backtest: Backtest | None = None,
+        eform: bool = False,
     ) -> Figure:
         """Draw estimates and their intervals against delta, and mark each tipping point.
 
@@ -359,11 +378,14 @@ class Sensitivity(Reportable):
             Intervals have level ``1 - alpha``.
         backtest : Backtest, optional
             Shade the range of its deltas. It must have been made with the same ``along``.
+        eform : bool
+            Show ratios, on a log scale.
 
         Returns
         -------
         matplotlib Figure
         """
+        ratio = shown_ratio(self._reported, eform)
         names = choose_terms(terms, self._reported.names)
         if terms is None and len(names) > MAX_PANELS:
             moves = ((self.params.max() - self.params.min()) / self.bse.mean())[names]
@@ -374,4 +396,7 @@ class Sensitivity(Reportable):
         intervals = {name: self.conf_int(name, alpha) for name in names}
         tips = {name: self.tipping_point(name, alpha) for name in names}
         ranges = self._ranges(backtest)
-        return report.plot(self._departure, self.params, intervals, tips, ranges, alpha, ax)
+        codings = self._reported.codings
+        return report.plot(
+            self._departure, self.params, intervals, tips, ranges, alpha, ax, ratio, codings
+        )

@@ -60,7 +60,9 @@ class Frame:
             fix = f"It has {listing(similar)}: rename that, if it is the same variable."
         elif name in self.index().names:
             fix = "It is in the index: call reset_index()."
-        elif len(self.names) == 1 or any(re.search("^Unnamed|;", str(n)) for n in self.names):
+        elif (len(self.names) == 1 and not fix) or any(
+            re.search("^Unnamed|;", str(n)) for n in self.names
+        ):
             fix = "If it was read from a file, check the separator (sep=) and header row."
         fix = fix or _NO_COLUMNS.get(str(name), "Add the column, or correct the name.")
         return DataError(f"The {self.label} has no column {name!r}, {role}. {fix}")

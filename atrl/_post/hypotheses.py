@@ -126,14 +126,19 @@ def wald_test_terms(
     terms = {name: identity[a:b] for name, (a, b) in reported.terms.items() if b > a}
     tests: list[tuple[str, Hypothesis]]
     tests = [(name, rows) for name, rows in terms.items() if len(rows) > 1 or not skip_single]
-    for part in [combine] if isinstance(combine, str) else combine or []:
-        matching = [rows for name, rows in terms.items() if part in name]
+    for part in [] if combine is None else np.atleast_1d(combine).tolist():
+        matching = [rows for name, rows in terms.items() if str(part) in name]
         if not matching:
             raise AtrlError(
                 f"No term's name contains {part!r}. The terms are {listing(terms, 30)}."
             )
         tests.append((part, np.vstack(matching)))
-    tests += extra or []
+    try:
+        tests += [] if extra is None else [(name, hypothesis) for name, hypothesis in extra]
+    except (TypeError, ValueError):
+        raise AtrlError(
+            'extra_constraints must list named tests, as in [("both", "x = 0, z = 0")].'
+        ) from None
     use_f = uses_t(reported)
     results = []
     for name, hypothesis in tests:

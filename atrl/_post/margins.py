@@ -85,7 +85,8 @@ def _groups(fit: FittedModel, by: Name | None) -> tuple[list[object], Array]:
     if len(present) > MAX_NAMED_LEVELS or sizes[present].min() < MIN_HOLDERS:
         raise DataError(
             f"{by!r} has over {MAX_NAMED_LEVELS} groups, or one of under {MIN_HOLDERS} people in "
-            "the target. Band it, as with pd.qcut, and add the bands to auxiliary=."
+            "the target. Band it at the same cut points in both frames, as with pd.cut, add the "
+            "bands to auxiliary=, and group by them."
         )
     return [levels[i] for i in present], 1.0 * (present[:, None] == codes)
 

@@ -30,7 +30,7 @@ def t_test_pairwise(
             f"t_test_pairwise needs a categorical term. {known if reported.codings else none}"
         )
     coding = reported.codings[term]
-    levels = list(coding.index if labels is None else labels)
+    levels = list(coding.index if labels is None else np.atleast_1d(labels))
     if len(levels) != len(coding):
         raise AtrlError(f"factor_labels must have one label for each of the {len(coding)} levels.")
     rows = coding.reindex(columns=reported.names, fill_value=0.0).to_numpy()
@@ -39,7 +39,7 @@ def t_test_pairwise(
     names = [f"{levels[j]}-{levels[i]}" for i, j in pairs]
     test = t_test(reported, contrasts, uses_t(reported))
     table = pd.DataFrame(test.summary_frame(alpha=alpha)).set_axis(names)
-    for name in [method] if isinstance(method, str) else method:
+    for name in np.atleast_1d(method).tolist():
         try:
             reject, pvalues = multipletests(np.ravel(test.pvalue), alpha, name)[:2]
         except (ValueError, AttributeError):

@@ -11,6 +11,7 @@ from atrl._errors import AtrlError, DataError, counted, listing
 from atrl._fitting.reported import ReportedFit
 from atrl._formula.designs import Column
 from atrl._frames.frames import Frame
+from atrl._habits import answers_habits
 from atrl._post.hypotheses import critical_value, degrees
 from atrl._prepare.model import PreparedModel
 
@@ -66,6 +67,7 @@ class Prediction:
         """The standard error of each mean, by the delta method."""
         return self._on_all_rows(self._reported.family.link_slope(self._predictor) * self._error)
 
+    @answers_habits
     def conf_int(self, alpha: float = 0.05) -> Array:
         """Return intervals for the means, which are made on the scale of the link.
 
@@ -148,10 +150,10 @@ def predict(
             else "The model has no exposure or offset, so leave those arguments out."
         )
     offsets = () if given else offsets
+    is_time = reported.family.person_time and len(offsets) == 1
+    fix = "Add it or, for one unit of time, pass exposure=1." * is_time
     needed = {
-        **dict.fromkeys(
-            formulas.variables([offsets]), ("an offset", "For a rate, set the exposure to 1.")
-        ),
+        **dict.fromkeys(formulas.variables([offsets]), ("an offset", fix)),
         **dict.fromkeys(formulas.unmeasured, ("a covariate", "Give the value to predict at.")),
     }
     for name, why in needed.items():

@@ -24,25 +24,30 @@ def summary(
     contrasts: int,
     notes: Sequence[str],
     along: str,
+    terms: str | Sequence[str] | None,
+    ratio: str | None,
 ) -> Summary:
     """Lay out the splits, the deltas, and the estimates with both intervals' `ends`."""
-    shown = table.index.get_level_values("term").isin(plots.choose_terms(None, reported.names))
-    header = ["coef", "[plain", "plain]", "[widened", "widened]"]
+    names = plots.choose_terms(terms, reported.names)
+    table = table[table.index.get_level_values("term").isin(names)]
+    title = "Masked estimates against benchmarks, with the difference's standard error"
+    header = [ratio or "coef", "[plain", "plain]", "[widened", "widened]"]
+    intervals = pd.DataFrame(np.column_stack(ends), reported.names, header)
+    intervals = intervals if terms is None else intervals.loc[names]
+    if ratio:
+        title = f"Masked {ratio}s against benchmarks, with their quotient and its standard error"
+        ratios = np.exp(table.drop(columns="std_err")).rename(columns={"difference": "quotient"})
+        table = ratios.assign(std_err=table["std_err"] * ratios["quotient"])
+        intervals = np.exp(intervals)
     rename = {"std_err": "std err"}
     blocks = [
-        Table.of(
-            table[shown].rename(columns=rename),
-            "Masked estimates against benchmarks, with the difference's standard error",
-        ),
+        Table.of(table.rename(columns=rename), title),
         Table.of(
             deltas.rename(columns=rename),
             f"Implied delta along {along}",
             {"rows": fixed(",d")},
         ),
-        Table.of(
-            pd.DataFrame(np.column_stack(ends), reported.names, header),
-            "The target's 95% intervals, plain and widened (a heuristic)",
-        ),
+        Table.of(intervals, "The target's 95% intervals, plain and widened (a heuristic)"),
     ]
     caveat = (
         "The widened interval is a heuristic: it supposes that the target differs from the "
@@ -52,7 +57,7 @@ def summary(
     return Summary(
         "Backtest Within the Source",
         blocks,
-        [caveat, *notes, *reference_notes(reported.codings, reported.names)],
+        [caveat, *notes, *reference_notes(reported.codings, names)],
     )
 
 
@@ -62,6 +67,7 @@ def plot(
     critical: Array,
     ax: Axes,
     terms: str | Sequence[str] | None,
+    ratio: str | None = None,
 ) -> Figure:
     """Draw the error of each split or control, a panel for each coefficient."""
     names = plots.choose_terms(terms, reported.names)
@@ -69,12 +75,11 @@ def plot(
         names.sort(key=lambda name: name not in reported.borrowed_names)
         names = names[: plots.MAX_PANELS]
     axes = plots.panels(ax, len(names), height=1.3 + 0.3 * len(table) / len(reported.names))
+    xlabel = f"Masked {ratio} over benchmark" if ratio else "Masked estimate less benchmark"
     for panel, name in zip(axes, names, strict=False):
         own = table[table.index.get_level_values("term") == name]
-        plots.error_bars(panel, own["difference"], critical * own["std_err"], 0)
+        plots.error_bars(panel, own["difference"], critical * own["std_err"], 0, bool(ratio))
         plots.label_rows(panel, [" = ".join(map(str, row[:-1])) for row in own.index])
         panel.tick_params(labelleft=plots.starts_row(axes, panel))
-        plots.tidy(
-            panel, readable(name, references(reported.codings)), "Masked estimate less benchmark"
-        )
+        plots.tidy(panel, readable(name, references(reported.codings)), xlabel)
     return axes[0].figure

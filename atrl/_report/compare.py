@@ -266,7 +266,7 @@ def comparison(
         raise AtrlError('labels must be a dict, as in {"sex[T.Male]": "Men"}.')
     if labels:
         choose_terms(list(labels), names)
-    shown = names if terms is None else list(dict.fromkeys(choose_terms(terms, names)))
+    shown = names if terms is None else choose_terms(terms, names)
     known = compared_references(
         {name: fit.codings for name, fit in fits.items()},
         {name: table.index for name, table in tables.items()},
@@ -353,7 +353,7 @@ def compare(
     tables = [_fit_table(fit, alpha) for fit in fits]
     if names is None:
         names = list(results) if isinstance(results, Mapping) else _default_names(fits)
-    titles = [str(name) for name in names]
+    titles = [str(name) for name in names] if pd.api.types.is_list_like(names) else [str(names)]
     if not len(titles) == len(set(titles)) == len(fits):
         raise AtrlError(f"names must give a different name to each of the {len(fits)} fits.")
     return comparison(dict(zip(titles, tables, strict=True)), alpha, eform, terms, labels, show)

@@ -85,6 +85,8 @@ def margins_plot(means: pd.DataFrame, outcome: str, alpha: float, ax: Axes) -> F
     ]
     if not is_scale:
         _label_levels(panel, values)
+    elif np.diff(np.sort(at)).min() * 50 > np.ptp(at) * max(map(len, shown(values))):
+        panel.set_xticks(at, shown(values))  # where there is room, as they may be codes
     if by_group:
         plots.legend_above(panel, marks, [f"{means.index.names[0]}: {g}" for g in shown(groups)])
     plots.tidy(panel, "", values.name, f"Adjusted mean of {outcome}\n({100 * (1 - alpha):g}% CI)")

@@ -46,6 +46,14 @@ def to_precision(width: float) -> Callable[[float], Number]:
     return lambda v: plain(v) if v >= 1e6 or v <= -1e6 or 0 < v < 1e-4 * width else write(v)
 
 
+def as_ratio(value: float, low: float, high: float) -> Number:
+    """The ratio of which a coefficient is the log, and its interval in parentheses."""
+    with np.errstate(over="ignore"):
+        value, low, high = np.exp([value, low, high])
+    write = to_precision(high - low)
+    return Number(f"{write(value)} ({write(low)}, {write(high)})")
+
+
 def fixed(pattern: str) -> Callable[[float], Number]:
     """A formatter from a format specification, such as ``.3f``."""
     return lambda value: Number("" if math.isnan(value) else format(value, pattern))

@@ -48,7 +48,7 @@ def panels(
         if not hasattr(ax, "spines"):
             raise AtrlError("ax must be one matplotlib Axes. Pass other arguments by name.")
         return [ax]
-    columns = 2 if count == 4 else min(count, columns)
+    columns = min(2 if count == 4 else count, columns)
     rows = -(-count // columns)
     size = width or (6.0, 10.0, 11.5)[columns - 1], height * rows
     figure = require("matplotlib.pyplot", "plot").figure(figsize=size, layout="constrained")
@@ -117,12 +117,17 @@ def intervals(ax: Axes, at: Any, table: pd.DataFrame, style: int, **options: Any
     )[0]
 
 
-def error_bars(ax: Axes, middle: pd.Series, half: pd.Series, style: int) -> None:
-    """Draw estimates plus and minus a margin, against a line at zero."""
+def error_bars(
+    ax: Axes, middle: pd.Series, half: pd.Series, style: int, eform: bool = False
+) -> None:
+    """Draw estimates plus and minus a margin, or their ratios, against a line at the null."""
     ends = pd.concat([middle, middle - half, middle + half], axis=1)
-    intervals(ax, np.arange(len(middle)), ends, style)
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.locator_params(axis="x", nbins=4)
+    intervals(ax, np.arange(len(middle)), np.exp(ends) if eform else ends, style)
+    ax.axvline(1 if eform else 0, color=GREY, linewidth=0.8)
+    if eform:
+        ratio_scale(ax, "x")
+    else:
+        ax.locator_params(axis="x", nbins=4)
 
 
 def choose_terms(terms: str | Sequence[str] | None, names: Sequence[str]) -> list[str]:
@@ -134,4 +139,4 @@ def choose_terms(terms: str | Sequence[str] | None, names: Sequence[str]) -> lis
     if unknown or not terms:
         fault = f"No coefficient is called {listing(unknown)}. " if unknown else ""
         raise AtrlError(f"{fault}Name coefficients from among {listing(names, 30)}.")
-    return terms
+    return list(dict.fromkeys(terms))

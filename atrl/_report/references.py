@@ -1,6 +1,8 @@
 """What the coefficients of a categorical term are compared with."""
 
+import re
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -63,23 +65,33 @@ def _differ(first: pd.DataFrame, second: pd.DataFrame) -> bool:
     return not np.allclose(difference, 0)
 
 
-def _completed(codings: Codings, names: Iterable[str], others: Iterable[Codings]) -> Codings:
-    """Add a treatment coding where the names hold all but one of another fit's levels."""
-    found = {part for name in names for part in parts(str(name)) if part.level is not None}
-    completed = dict(codings)
-    for code, coding in (pair for other in others for pair in other.items()):
-        levels = {part.level for part in found if part.code == code}
-        if code not in completed and levels and len(set(coding.index) - levels) == 1:
-            columns = {f"{code}[T.{level}]": 1.0 * (coding.index == level) for level in levels}
-            completed[code] = pd.DataFrame(columns, coding.index)
-    return completed
+def _completed(
+    codings: Mapping[str, Codings], names: Mapping[str, Iterable[str]]
+) -> dict[str, Codings]:
+    """Add a coding where a fit has none, but its names hold all but one of the fits' levels."""
+    levels: dict[str, dict[str, set[str]]] = {}
+    for fit, own in names.items():
+        for part in (part for name in own for part in parts(str(name))):
+            if part.level is not None:
+                levels.setdefault(part.code, {}).setdefault(fit, set()).add(part.level)
+    completed = {fit: dict(own) for fit, own in codings.items()}
+    for code, named in levels.items():
+        known = (own[code].index for own in codings.values() if code in own)
+        every = pd.Index(sorted(set[str]().union(*named.values(), *known)))
+        if all(len(own) < len(every) for own in named.values()):
+            for fit in (fit for fit, own in named.items() if len(own) == len(every) - 1):
+                columns = {f"{code}[T.{level}]": 1.0 * (every == level) for level in named[fit]}
+                completed[fit].setdefault(code, pd.DataFrame(columns, every))
+    # A code is one level whether it was held as 1 or as 1.0.
+    whole = partial(re.sub, r"^(-?\d+)\.0$", r"\1")
+    return {fit: {k: v.rename(whole) for k, v in own.items()} for fit, own in completed.items()}
 
 
 def compared_references(
     codings: Mapping[str, Codings], names: Mapping[str, Iterable[str]]
 ) -> dict[str, dict[str, str]]:
     """Each fit's references, with a warning where one name stands for different contrasts."""
-    codings = {fit: _completed(own, names[fit], codings.values()) for fit, own in codings.items()}
+    codings = _completed(codings, names)
     known = {fit: references(own) for fit, own in codings.items()}
     for code in dict.fromkeys(code for own in codings.values() for code in own):
         first, *others = (fit for fit, own in codings.items() if code in own)

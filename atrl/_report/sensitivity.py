@@ -9,8 +9,9 @@ import pandas as pd
 
 from atrl._report import plots
 from atrl._report.labels import readable
-from atrl._report.numbers import shown, with_error
+from atrl._report.numbers import as_ratio, shown, with_error
 from atrl._report.plots import Axes, Figure
+from atrl._report.references import Codings, reference_notes, references
 from atrl._report.tables import Facts, Summary, Table
 
 
@@ -24,10 +25,22 @@ class Departure(NamedTuple):
 
 
 def summary(
-    departure: Departure, params: pd.DataFrame, bse: pd.DataFrame, implied: pd.DataFrame | None
+    departure: Departure,
+    params: pd.DataFrame,
+    bse: pd.DataFrame,
+    implied: pd.DataFrame | None,
+    intervals: Mapping[str, pd.DataFrame],
+    ratio: str | None,
+    codings: Codings,
 ) -> Summary:
-    """Lay out the estimates at each delta, three coefficients to a table."""
-    names = plots.choose_terms(None, list(params))
+    """Lay out the coefficients that have `intervals` at each delta, three to a table."""
+    names = list(intervals)
+    cells = {
+        name: map(as_ratio, params[name], ends[0], ends[1])
+        if ratio
+        else map(with_error, params[name], bse[name])
+        for name, ends in intervals.items()
+    }
     facts = [
         ("Shift", f"{departure.shifted} + delta * {departure.along}"),
         ("From", departure.against),
@@ -37,15 +50,15 @@ def summary(
     blocks: list[Facts | Table] = [Facts(long=facts)]
     for first in range(0, len(names), 3):
         some = names[first : first + 3]
-        rows: list[list[str]] = []
-        for i, delta in enumerate(shown(params.index)):
-            rows.append([delta, *map(with_error, params[some].iloc[i], bse[some].iloc[i])])
-        blocks.append(Table(["delta", *some], rows))
-    notes = [
-        "Sandwich standard errors in parentheses. tipping_point(name) finds where an "
-        "interval reaches zero. backtest() and validate(), given the same along=, suggest how "
-        "large a delta is plausible."
-    ]
+        rows = zip(shown(params.index), *(cells[name] for name in some), strict=True)
+        blocks.append(Table(["delta", *some], [*map(list, rows)]))
+    what = f"{ratio.capitalize()}s, with 95% intervals" if ratio else "Sandwich standard errors"
+    note = (
+        f"{what} in parentheses. tipping_point(name) finds where an interval reaches "
+        f"{'one' if ratio else 'zero'}. backtest() and validate(), given the same along=, suggest "
+        "how large a delta is plausible."
+    )
+    notes = [note, *reference_notes(codings, names)]
     if implied is not None:
         notes.append("The standard errors are not calibrated: delta takes the calibration's place.")
         if len(implied):
@@ -62,6 +75,8 @@ def plot(
     ranges: Mapping[str, tuple[float, float]],
     alpha: float,
     ax: Axes,
+    ratio: str | None,
+    codings: Codings,
 ) -> Figure:
     """Draw the coefficients that have `intervals` against delta, over any implied `ranges`."""
     axes = plots.panels(ax, len(intervals), height=3.0)
@@ -70,24 +85,28 @@ def plot(
             panel.axvspan(*span, color=colour, alpha=0.15, linewidth=0)
             for span, colour in zip(ranges.values(), [plots.GREY, plots.COLOURS[4]], strict=False)
         ]
+    null = 1 if ratio else 0
+    labels = {name: readable(name, references(codings)) for name in intervals}
     lines = []
     for index, (name, unsorted) in enumerate(intervals.items()):
         panel = axes[index % len(axes)]
         colour = plots.COLOURS[0 if ax is None else index % len(plots.COLOURS)]
-        ends = unsorted.sort_index()
+        ends, middle = unsorted.sort_index(), params[name].sort_index()
+        if ratio:
+            ends, middle = np.exp(ends), np.exp(middle)
         panel.fill_between(ends.index, ends[0], ends[1], color=colour, alpha=0.2, linewidth=0)
-        lines += panel.plot(params[name].sort_index(), ".-", color=colour)
-        panel.axhline(0, color=plots.GREY, linewidth=0.8)
+        lines += panel.plot(middle, ".-", color=colour)
+        panel.axhline(null, color=plots.GREY, linewidth=0.8)
         panel.axvline(0, color=plots.GREY, linewidth=0.8, linestyle=":")
         tip = tipping_points[name]
         if tip and not math.isnan(tip):
-            panel.plot([tip], [0], "v", color=plots.COLOURS[1], markersize=8, zorder=3)
+            panel.plot([tip], [null], "v", color=plots.COLOURS[1], markersize=8, zorder=3)
             # Towards zero, and on the side that the estimate is not, the band leaves room.
             inward = tip < 0
-            above = np.interp(tip, ends.index, params[name].sort_index()) < 0
+            above = np.interp(tip, ends.index, middle) < null
             panel.annotate(
                 f"tipping point {tip:.2g}",
-                (tip, 0),
+                (tip, null),
                 (4 if inward else -4, 7 if above else -7),
                 textcoords="offset points",
                 ha="left" if inward else "right",
@@ -96,13 +115,16 @@ def plot(
                 size="small",
             )
             panel.margins(y=0.12)
+        if ratio:
+            plots.ratio_scale(panel, "y")
         panel.locator_params(axis="x", nbins=5)
-        title = readable(name) if ax is None or len(intervals) == 1 else ""
-        level = f"Estimate and {100 * (1 - alpha):g}% interval" * plots.starts_row(axes, panel)
+        title = labels[name] if ax is None or len(intervals) == 1 else ""
+        level = f"{(ratio or 'estimate').capitalize()} and {100 * (1 - alpha):g}% interval"
+        level *= plots.starts_row(axes, panel)
         plots.tidy(panel, title, f"delta: {departure.shifted} per unit of {departure.along}", level)
     legend = dict(zip(ranges, shades, strict=True))
     if ax is not None and len(intervals) > 1:
-        legend |= zip(map(plots.literal, intervals), lines, strict=True)
+        legend |= zip(map(plots.literal, labels.values()), lines, strict=True)
     if legend:
         axes[0].legend(legend.values(), legend, fontsize="small", edgecolor="none")
     return axes[0].figure

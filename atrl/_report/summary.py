@@ -25,6 +25,11 @@ def ratio_name(family: Family) -> str:
     return family.ratio_name
 
 
+def shown_ratio(reported: ReportedFit, eform: bool) -> str | None:
+    """The name of the ratios that a table or plot shows, or None if it shows coefficients."""
+    return (reported.ratio_name or ratio_name(reported.family)) if eform else None
+
+
 def row_facts(label: str, counts: RowCounts) -> list[tuple[str, str]]:
     """Say what became of a sample's rows."""
     facts = {"rows used": counts.used, "rows dropped": counts.incomplete}
@@ -103,7 +108,7 @@ def summarise(
     if reported.target_summarised:
         long.append(("Target", "from a TargetSummary"))
     letter = "z" if df is None else "t"
-    first = (reported.ratio_name or ratio_name(reported.family)) if eform else "coef"
+    first = shown_ratio(reported, eform) or "coef"
     frame = frame.set_axis(
         [
             first,

@@ -227,6 +227,8 @@ class Estimates(ResultsWrapper):
             half = hypotheses.critical_value(alpha, hypotheses.degrees(self._reported)) * self.bse
             return pd.DataFrame({0: self.params - half, 1: self.params + half})
         if (replicates := self.boot_params) is None:
+            if self.frac_miss_info is not None:
+                raise AtrlError('Pooled imputations have no replicates. Use method="wald".')
             raise AtrlError('Percentile intervals need fit(cov_type="bootstrap").')
         return replicates.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 

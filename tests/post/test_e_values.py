@@ -49,6 +49,8 @@ def test_the_published_example():
         ends = pd.DataFrame(np.sort(sign * np.log([[1, 1], [1.8, 8.7]])))
         table = e_values(replace(reported, estimate=estimate), ends, None)
         assert list(table.loc["x"].round(2)) == [7.26, 3.0]
+        around_one = pd.DataFrame([[-1, 1], [-2, 2]])
+        assert e_values(replace(reported, estimate=estimate), around_one, None).limit["x"] == 1
 
 
 @pytest.mark.parametrize(
@@ -70,7 +72,6 @@ def test_every_kind_of_ratio(options, kind, tmp_path):
     ]:
         for own in (results, reloaded(results, tmp_path)):
             pd.testing.assert_frame_equal(own.e_values(given), literal(own, converted))
-    assert (common.e_values().limit == 1).any() and (common.e_values().limit > 1).any()
 
 
 def test_pooled_results():

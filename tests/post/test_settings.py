@@ -1,6 +1,7 @@
 """The default values of margins and curves, and the arguments of predictions."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from hypothesis import given
@@ -69,8 +70,8 @@ def test_curves_do_not_depend_on_the_order_of_sources():
 
 @pytest.mark.parametrize("kind", ["exposure", "offset"])
 def test_predictions_take_statsmodels_exposure_and_offset(kind):
-    options = {"family": POISSON, "density_ratio": "1", kind: "v"}
-    ours = atrl.IW.from_formula("y ~ x + z", SOURCE, TARGET, **options).fit()
+    options = {"family": POISSON, "subsample": atrl.Subsample("x"), kind: "v"}
+    ours = atrl.DR.from_formula("y ~ x + z", None, SOURCE, **options).fit()
     theirs = smf.glm("y ~ x + z", SOURCE, family=POISSON, **{kind: SOURCE.v}).fit()
     new = SOURCE[["x", "z"]].head(3)
     for value in (2, np.array([1, 2.5, 3])):
@@ -84,6 +85,34 @@ def test_predictions_take_statsmodels_exposure_and_offset(kind):
         ours.predict(new, exposure=1, offset=1)
 
 
+def test_the_advice_for_a_missing_offset_gives_the_rate():
+    formula = "y ~ x + offset(log_time)"
+    frames = (frame.assign(log_time=np.log(frame.v)) for frame in (SOURCE, TARGET))
+    results = atrl.DR.from_formula(formula, *frames, family=POISSON).fit()
+    with pytest.raises(atrl.DataError, match="pass exposure=1"):
+        results.predict({"x": 0})
+    rate = results.predict({"x": 0}, exposure=1).item()
+    assert rate == pytest.approx(np.exp(results.params["Intercept"]))
+
+
+def test_the_advice_to_band_a_measurement_gives_groups():
+    with pytest.raises(atrl.DataError, match="same cut points"):
+        fit("y ~ x + z").margins("x", by="z")
+    frames = (f.assign(band=pd.cut(f.z, [-9, 0, 9])) for f in (SOURCE, TARGET))
+    results = atrl.DR.from_formula("y ~ x + z", *frames, auxiliary=["band"]).fit()
+    assert "(-9, 0]" in str(results.margins("x", by="band"))
+    assert "(-9, 0]" in str(results.table_one(by="band"))
+
+
+def test_the_overlap_plot_does_not_end_at_anyones_value(pyplot):
+    source, target = samples()
+    figure = (
+        atrl.IMP.from_formula("y ~ x + z", source, target).fit().diagnostics().plot(kind="overlap")
+    )
+    shares, edges, _ = figure.axes[0].patches[0].get_data()
+    assert shares.sum() == pytest.approx(1) and not np.isin(edges, [*source.y, *target.y]).any()
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [
@@ -91,6 +120,10 @@ def test_predictions_take_statsmodels_exposure_and_offset(kind):
         (lambda r: r.predict(SOURCE, which="linear"), "apply the link"),
         (lambda r: r.get_prediction(SOURCE, average=True), "margins"),
         (lambda r: r.t_test("x = 0", cov_p=np.eye(3)), "cov_type"),
+        (lambda r: r.summary(xname=list("abc")), "labels="),
+        (lambda r: r.cov_params(np.eye(3)), "by name"),
+        (lambda r: r.get_prediction(SOURCE).conf_int(obs=True), "for the mean"),
+        (lambda r: r.wald_test_terms(extra_constraints="x = 0"), "named tests"),
         (lambda r: r.get_margeff(atexog=np.ones(3)), "margins"),
         (lambda r: r.dose_response("x", reference=[1, 2]), "one value"),
         (lambda r: r.dose_response("x", given={"z": [1, 2]}), "one value each"),

@@ -106,6 +106,16 @@ def test_contrasts_with_different_references_share_no_row(other, pyplot):
     assert mended.params.notna().all(axis=None) and "(vs" not in str(mended)
 
 
+def test_references_are_told_in_a_term_that_only_interacts():
+    with pytest.warns(atrl.AtrlWarning, match="different reference levels"):
+        atrl.compare([fit("y ~ x + z + z:g", g=in_order(order)) for order in ("abc", "bac")])
+
+
+def test_codes_held_as_floats_have_the_same_reference():
+    floats = smf.ols("y ~ x + C(psu)", SOURCE.astype({"psu": float})).fit()
+    assert "Reference: psu = 0." in str(atrl.compare([fit("y ~ x + C(psu)"), floats]))
+
+
 def test_another_order_matters_only_to_an_ordered_contrast():
     atrl.compare([fit("y ~ x + g", g=in_order(order)) for order in ("abc", "acb")])
     with pytest.warns(atrl.AtrlWarning, match="different orders"):
