@@ -112,7 +112,9 @@ def check_width(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int)
         sizes = spans if count > sum(sizes.values()) else sizes
         widest = max(sizes, key=lambda name: sizes[name])
         cause = f"The widest term is {widest!r}, with {sizes[widest]:,}. Use fewer terms or levels."
-        if sizes[widest] == 1:
+        if widest in factors and factors[widest].levels and factors[widest].cautions:
+            cause = " ".join(factors[widest].cautions)  # it is a measurement, taken as categories
+        elif sizes[widest] == 1:
             cause = "Each term has one column. Use fewer terms."
         raise DataError(
             f"The design would have at least {count:,} columns on {rows:,} rows; the limits "

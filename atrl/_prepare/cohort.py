@@ -93,14 +93,14 @@ def _outcome_loss(sample: SampleFrame, formulas: Formulas, y: Array, no_time: Ar
         if share < MAX_LOSS or share < 4 * rest or share - rest < 4 * noise or lost[own].sum() < 5:
             continue
         cause = max(causes, key=lambda cause: causes[cause][own].sum())
-        fix = "Fill in those values, or impute them and use atrl.pool_imputations."
+        fix = "Find those values" if share == 1 else "Impute them, and use atrl.pool_imputations"
         timed = formulas.variables([formulas.special.times or formulas.special.offsets])
         if cause in ("no time at risk", *(f"no value of {n!r}" for n in timed)):
-            fix = f"Give {listing(timed)} for everyone, up to the event or else to censoring."
+            fix = f"Give {listing(timed)} for everyone, up to the event or else to censoring"
         message = (
             f"The {sample.label} loses {share:.0%} of the {words[side]} of {name!r} but {rest:.0%} "
             f"of the {words[1 - side]}, mostly for having {cause}. The rows that are left "
-            f"misstate the risk. {fix}"
+            f"misstate the risk. {fix}."
         )
         if share == 1:
             raise DataError(message)

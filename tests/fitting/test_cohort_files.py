@@ -298,7 +298,8 @@ def test_each_study_has_its_own_centres(centres):
     formula = f"{COX} + strata(centre)"
     results = model(source, target, formula).fit()
     assert results.nobs_source == len(source)
-    assert abs(results.params.a + 0.45) < 2 * results.bse.a
+    unstratified = model().fit()  # the centres are alike
+    assert (abs(results.params - unstratified.params) < 0.3 * results.bse).all()
     assert "different strata of 'centre'" in said(results)
     assert str(results.diagnostics())
     sources = {"A": source, "B": cohort(4).assign(centre=target.centre)}

@@ -51,6 +51,12 @@ def test_a_measurement_held_as_categories_is_named_as_that(options):
     fit(change=lambda d: d.assign(m=pd.to_numeric(d.z.round(1).astype("category"))), **options)
 
 
+def test_a_borrowed_measurement_held_as_categories_is_named_as_that():
+    source = samples(2500)[0].astype({"x": "category"})
+    with pytest.warns(atrl.AtrlWarning), pytest.raises(atrl.DataError, match="pd.to_numeric"):
+        atrl.DR.from_formula("y ~ x", source, TARGET)
+
+
 def test_too_many_columns_are_refused_before_the_rest_are_computed():
     computed = []
 
