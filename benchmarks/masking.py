@@ -2,8 +2,9 @@
 
     OMP_NUM_THREADS=1 python benchmarks/masking.py [nhanes_1999_2018.csv] [part ...]
 
-The parts are transfers, penalties and subsamples. The analyses are listed in real_data.py, and
-the rivals in rivals.py. Errors and widths are in standard errors of the target's unmasked fit.
+The parts are transfers, penalties, backtests and subsamples. The analyses are listed in
+real_data.py, and the rivals in rivals.py. Errors and widths are in standard errors of the
+target's unmasked fit.
 """
 
 from contextlib import suppress
@@ -43,9 +44,9 @@ class Masked:
     def fit(self, model=atrl.DR, target=None, **options):
         samples = self.source, self.target if target is None else target
         options["family"] = rivals.FAMILIES.get(self.analysis.family)
-        return heard(lambda: model.from_formula(self.analysis.formula, *samples, **options).fit())[
-            0
-        ]
+        formula = self.analysis.formula
+        fit, self.cautions = heard(lambda: model.from_formula(formula, *samples, **options).fit())
+        return fit
 
     def score(self, method, fit):
         """A row for each coefficient but the intercept."""
@@ -125,12 +126,33 @@ def penalties():
     print(errors.groupby(["coefficient", "method"]).error.mean().round(2).to_string())
 
 
+def shipped_cases():
+    data, analyses = real_data.shipped()
+    return [Masked(analysis, data) for analysis in analyses if analysis.split != "random"]
+
+
+def backtests():
+    """The interval that a backtest widens, and the warning of a fragile fit, in NHANES 2017-18."""
+    rows = []
+    for case in shipped_cases():
+        case.source["age_third"] = pd.qcut(case.source.age, 3, labels=False, duplicates="drop")
+        groups = [split for split in real_data.SPLITS if split != case.analysis.split]
+        fit = case.fit(auxiliary="auto")
+        ends = heard(lambda: fit.backtest([*groups, "age_third"]).widened_conf_int())[0]  # noqa: B023
+        widened = case.score("Widened", interval(fit).assign(half=ends[1] - fit.params))
+        fragile = any("rests on" in caution for caution in case.cautions)
+        rows.append(
+            pd.concat([case.score("Plain", interval(fit)), widened]).assign(fragile=fragile)
+        )
+    table = pd.concat(rows).query("coefficient == 'borrowed'")
+    save(summarise(table, ["method"]).assign(fragile=table.fragile.mean()), "masking_backtests")
+
+
 def subsamples():
     """A random tenth or quarter of the target keeps its covariate, in NHANES 2017-18."""
     rng = np.random.default_rng(0)
-    data, analyses = real_data.shipped()
     rows = []
-    for case in (Masked(analysis, data) for analysis in analyses if analysis.split != "random"):
+    for case in shipped_cases():
         x = case.analysis.covariate
         for share in (0.1, 0.25):
             measured = rng.random(len(case.whole)) < share
@@ -148,4 +170,4 @@ def subsamples():
 
 
 if __name__ == "__main__":
-    run_parts(transfers, penalties, subsamples)
+    run_parts(transfers, penalties, backtests, subsamples)
