@@ -28,6 +28,7 @@ from atrl._prepare.model import PreparedModel
 from atrl._report.backtest import plot
 from atrl._report.controls import summary
 from atrl._report.plots import Axes, Figure
+from atrl._report.summary import shown_ratio
 from atrl._report.tables import Reportable, Summary
 
 UNCOVERED = " Standard errors do not cover a failure of this."
@@ -212,11 +213,25 @@ class Controls(Reportable):
     added_sd: pd.Series
     _reported: ReportedFit
 
-    def summary(self) -> Summary:
-        """Return the report."""
-        return summary(self._reported, self.table)
+    def summary(self, *, eform: bool = False, terms: str | Sequence[str] | None = None) -> Summary:
+        """Return the report.
 
-    def plot(self, ax: Axes = None, *, terms: str | Sequence[str] | None = None) -> Figure:
+        Parameters
+        ----------
+        eform : bool
+            Show ratios.
+        terms : str or list of str, optional
+            The coefficients. By default all but the intercept.
+
+        Returns
+        -------
+        Summary
+        """
+        return summary(self._reported, self.table, terms, shown_ratio(self._reported, eform))
+
+    def plot(
+        self, ax: Axes = None, *, terms: str | Sequence[str] | None = None, eform: bool = False
+    ) -> Figure:
         """Draw each control's miss, with its 95% interval.
 
         Parameters
@@ -225,6 +240,8 @@ class Controls(Reportable):
             Draw the first of the coefficients here. By default each gets a panel.
         terms : str or list of str, optional
             The coefficients. By default the borrowed ones and then the others, up to six.
+        eform : bool
+            Show the masked ratio over the benchmark's, on a log scale.
 
         Returns
         -------
@@ -234,4 +251,4 @@ class Controls(Reportable):
         if self.table.empty:
             raise AtrlError("There is no control to draw: the calibration rests on the prior.")
         critical = critical_value(0.05, reported.df_resid if reported.use_t else None)
-        return plot(reported, self.table, critical, ax, terms)
+        return plot(reported, self.table, critical, ax, terms, shown_ratio(reported, eform))

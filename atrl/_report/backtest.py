@@ -16,6 +16,17 @@ from atrl._report.references import reference_notes, references
 from atrl._report.tables import Summary, Table
 
 
+def misses(table: pd.DataFrame, names: Sequence[str], ratio: str | None, title: str) -> Table:
+    """Some coefficients' masked estimates and benchmarks, with their difference or quotient."""
+    table = table[table.index.get_level_values("term").isin(names)]
+    errors = table["std_err"]
+    table = table.drop(columns="std_err")
+    if ratio:
+        table = np.exp(table).rename(columns={"difference": "quotient"})
+        errors = errors * table["quotient"]
+    return Table.of(table.assign(**{"std err": errors}), title)
+
+
 def summary(
     reported: ReportedFit,
     table: pd.DataFrame,
@@ -29,21 +40,17 @@ def summary(
 ) -> Summary:
     """Lay out the splits, the deltas, and the estimates with both intervals' `ends`."""
     names = plots.choose_terms(terms, reported.names)
-    table = table[table.index.get_level_values("term").isin(names)]
     title = "Masked estimates against benchmarks, with the difference's standard error"
     header = [ratio or "coef", "[plain", "plain]", "[widened", "widened]"]
     intervals = pd.DataFrame(np.column_stack(ends), reported.names, header)
     intervals = intervals if terms is None else intervals.loc[names]
     if ratio:
         title = f"Masked {ratio}s against benchmarks, with their quotient and its standard error"
-        ratios = np.exp(table.drop(columns="std_err")).rename(columns={"difference": "quotient"})
-        table = ratios.assign(std_err=table["std_err"] * ratios["quotient"])
         intervals = np.exp(intervals)
-    rename = {"std_err": "std err"}
     blocks = [
-        Table.of(table.rename(columns=rename), title),
+        misses(table, names, ratio, title),
         Table.of(
-            deltas.rename(columns=rename),
+            deltas.rename(columns={"std_err": "std err"}),
             f"Implied delta along {along}",
             {"rows": fixed(",d")},
         ),
@@ -67,7 +74,7 @@ def plot(
     critical: Array,
     ax: Axes,
     terms: str | Sequence[str] | None,
-    ratio: str | None = None,
+    ratio: str | None,
 ) -> Figure:
     """Draw the error of each split or control, a panel for each coefficient."""
     names = plots.choose_terms(terms, reported.names)

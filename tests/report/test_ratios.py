@@ -63,3 +63,12 @@ def test_backtest(pyplot):
     assert intervals.endswith(f"{low:.4f},{high:.4f}\n") and ",z," not in splits
     (ax,) = check.plot(terms="x", eform=True).axes
     np.testing.assert_allclose(ax.lines[0].get_xdata(), own["difference"])
+
+
+def test_negative_controls(pyplot):
+    controls = fit().calibrate(["v"]).controls
+    quotient = np.exp(controls.table["difference"].xs("x", level="term")).item()
+    text = controls.summary(eform=True, terms="x").as_csv()
+    assert f",{quotient:.4f}," in text and "odds ratios over" in text and ",z," not in text
+    (ax,) = controls.plot(terms="x", eform=True).axes
+    assert ax.lines[0].get_xdata() == pytest.approx([quotient])
