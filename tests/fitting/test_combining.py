@@ -241,6 +241,12 @@ def test_get_margeff_refuses_arrays_in_its_own_words():
             results.get_margeff(**options)
 
 
+def test_leave_one_out_with_a_gap_in_an_auxiliary():
+    sources = {k: s.assign(v=s.v.where(s.index % 20 > 0)) for k, s in SOURCES.items()}
+    table = fit(sources, auxiliary=["v"]).sources.leave_one_out().loc["site 2"]
+    np.testing.assert_allclose(table.benchmark, smf.ols(FORMULA, sources["site 2"]).fit().params)
+
+
 @pytest.mark.parametrize("strata", ["", " + strata(g)"])
 def test_validation_of_a_cox_model_is_a_regression_on_event_and_hazard(strata):
     data = population(1500, outcome="binary")
