@@ -62,13 +62,17 @@ def _groups(
                 f"{name!r} is in the regression, so it is constant within its own groups and "
                 "can have no coefficient there. Split by a column that the model does not use."
             )
-        if gaps := int((codes < 0).sum()):
+        if gaps := int((codes < 0) @ variable.people):
             notes.append(f"{name} is missing in {counted(gaps, 'row')}, which are never masked.")
         for code, level in enumerate(levels):
             whole = isinstance(level, float) and level.is_integer()
             label = str(int(level) if whole else level)
             rows = codes == code
-            yield name, label if rows.sum() >= MIN_HOLDERS else f"rare group {code + 1}", rows
+            yield (
+                name,
+                label if rows @ variable.people >= MIN_HOLDERS else f"rare group {code + 1}",
+                rows,
+            )
 
 
 def _split(source: Sample, masked: Array) -> tuple[Sample, Sample]:
@@ -77,7 +81,9 @@ def _split(source: Sample, masked: Array) -> tuple[Sample, Sample]:
     # differences are what is being measured, and the noise is that of their rows.
     units = source.sampling.units
     if units and not all(np.ptp(units.of_row[side]) for side in (masked, ~masked)):
-        source = replace(source, sampling=Sampling(source.weights))
+        source = replace(
+            source, sampling=Sampling(source.weights, None, source.sampling.frequencies)
+        )
     return source.part(~masked), source.part(masked)
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 from atrl._checks.departure import comparable
 from atrl._checks.masking import Masking, implied_deltas, named_coefficients
 from atrl._checks.stand_ins import StandIn, read_control, why_unusable, without
-from atrl._core.arrays import Array, effective_size
+from atrl._core.arrays import Array
 from atrl._core.progress import working
 from atrl._errors import AtrlError, DataError, counted, listing, warn
 from atrl._fitting.analysis import FittedAnalysis, Quantity
@@ -46,7 +46,7 @@ class CalibratedAnalysis(FittedAnalysis):
 
     def calibrator(self, centring: Array | None = None) -> Calibrator:
         """The rule that widens an estimate."""
-        return Calibrator(effective_size(self.first.prepared.source.weights), centring)
+        return Calibrator(self.first.prepared.source.sampling.effective_size(), centring)
 
     def _each(self) -> Iterator[tuple[StandIn, PreparedModel]]:
         with working("Controls", self.options.progress, len(self.stand_ins)) as progress:

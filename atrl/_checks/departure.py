@@ -98,7 +98,7 @@ class GroupFit:
         # As in HC3: a small group's residuals are too small, the more so at high leverage.
         h = rows.imputation
         a = sample.weights
-        leverage = a * (h * np.linalg.solve((h * a) @ h.T, h)).sum(axis=0)
+        leverage = a / sample.sampling.people * (h * np.linalg.solve((h * a) @ h.T, h)).sum(axis=0)
         influence /= np.maximum(1 - leverage, 0.01)
         return cls(imputer, np.concatenate(params), Influence.of(sample, influence))
 

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -11,8 +12,10 @@ from atrl._checks import auxiliary_tables
 from atrl._checks.columns import CheckColumns
 from atrl._checks.proportional import proportional_hazards
 from atrl._checks.specification import specification_tests
-from atrl._core.arrays import Array, effective_size
+from atrl._core.arrays import Array
+from atrl._core.frequencies import running_total
 from atrl._core.progress import tick, working
+from atrl._core.sampling import Sampling
 from atrl._covariance.statistic import Coefficients, linearised
 from atrl._errors import DataError
 from atrl._fitting.estimate import FittedModel
@@ -99,7 +102,8 @@ def _residuals(fit: FittedModel) -> Iterator[tuple[str, Array, Array]]:
             yield (
                 name,
                 p,
-                ((rows.codes[index] == level) - p) / np.sqrt(np.mean(p * (1 - p))),
+                ((rows.codes[index] == level) - p)
+                / np.sqrt(np.average(p * (1 - p), weights=fit.encoded.source.people)),
             )
     for quantity, x, mean, sd in zip(
         imputed.continuous, rows.x, *fitted_values(law, rows), strict=True
@@ -107,35 +111,42 @@ def _residuals(fit: FittedModel) -> Iterator[tuple[str, Array, Array]]:
         yield quantity.label, mean, (x - mean) / np.where(sd > 0, sd, np.inf)
 
 
-def _binned(fitted: Array, residuals: Array, weights: Array) -> pd.DataFrame:
+def _binned(fitted: Array, residuals: Array, sampling: Sampling) -> pd.DataFrame:
     """Average residuals in equal groups by fitted value, with rough standard errors."""
-    groups = np.array_split(np.argsort(fitted), int(np.clip(len(fitted) // 40, 2, 20)))
+    order = np.argsort(fitted, kind="stable")
+    e, people = residuals[order], sampling.people[order]
+    ends = np.cumsum(people)
+    count = int(np.clip(ends[-1] // 40, 2, 20))
+    sizes = ends[-1] // count + (np.arange(count) < ends[-1] % count)
     rows = []
-    for index, group in enumerate(groups):
-        e = residuals[group]
-        a = weights[group] / weights[group].sum()
-        rows.append([100 * (index + 0.5) / len(groups), e @ a, np.linalg.norm(a * (e - e @ a))])
+    for index, edges in enumerate(pairwise([0, *np.cumsum(sizes)])):
+        inside = ends.clip(*edges) - (ends - people).clip(*edges)  # a row may span two groups
+        a = sampling.weights[order] / people
+        a /= a @ inside
+        mean = (a * e) @ inside
+        rows.append([100 * (index + 0.5) / count, mean, np.sqrt((a * (e - mean)) ** 2 @ inside)])
     return pd.DataFrame(rows, columns=["percentile", "mean", "error"])
 
 
 def findings(fit: FittedModel) -> Findings:
     """Compute every check of one transfer."""
     encoded = fit.encoded
-    held = np.cumsum(np.sort(fit.source_weights)[::-1])
-    tops = {f"top {p}%": held[-(-len(held) * p // 100) - 1] for p in (1, 5, 10)}
-    at = np.unique(np.geomspace(1, len(held), 200).round().astype(int))
+    sampling, n = encoded.source.sampling, encoded.source.counts.used
+    order = np.argsort(-fit.source_weights / sampling.people)
+    held = partial(running_total, fit.source_weights[order], sampling.people[order])
+    tops = {f"top {p}%": float(held(-(-n * p // 100))) for p in (1, 5, 10)}
+    at = np.unique(np.append(0, np.geomspace(1, n, 200).round()))
     outside = None
     if encoded.moments is None:
         shares, anywhere = outside_range(encoded)
         outside = pd.Series([*shares.values(), anywhere], [*shares, "any variable"])
-    weights = encoded.source.weights
     with working("Diagnostics", None):
         columns = CheckColumns.of(fit.prepared)
         return Findings(
-            rows=len(held),
-            ess=effective_size(fit.source_weights),
-            weight_shares=pd.Series({"largest": held[0], **tops}),
-            concentration=Concentration(np.append(0, at / len(held)), np.append(0, held[at - 1])),
+            rows=n,
+            ess=fit.ess,
+            weight_shares=pd.Series({"largest": float(held(1)), **tops}),
+            concentration=Concentration(at / n, held(at)),
             outside_range=outside,
             histograms=_histograms(fit) if encoded.moments is None else None,
             balance=_balance(fit, columns),
@@ -143,7 +154,7 @@ def findings(fit: FittedModel) -> Findings:
             variance=_variance(fit),
             support=support_table(fit),
             proportional_hazards=proportional_hazards(fit),
-            residuals={name: _binned(fitted, e, weights) for name, fitted, e in _residuals(fit)},
+            residuals={name: _binned(fitted, e, sampling) for name, fitted, e in _residuals(fit)},
             cross_fitted=fit.prepared.choices.cross_fitted,
         )
 

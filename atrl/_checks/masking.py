@@ -33,7 +33,7 @@ class Masking(NamedTuple):
     def of(cls, prepared: PreparedModel, cross_fitting: CrossFitting) -> "Masking":
         """Fit both."""
         rest, group = prepared.source, prepared.target
-        if min(len(rest.rows), len(group.rows)) < 2 * len(prepared.design.names) + 2:
+        if min(rest.sampling.size, group.sampling.size) < 2 * len(prepared.design.names) + 2:
             raise EstimationError("Too few rows for the model.")
         known = replace(prepared.equations, source=group, weighted=True, imputed=False)
         solved = solve(known, Nuisances(w=np.ones((1, len(group.rows)))))
@@ -64,7 +64,7 @@ def implied_deltas(prepared: PreparedModel, columns: list[Column]) -> pd.DataFra
     to_delta = delta_map(prepared.imputed, theirs.imputer, group, known)
     matrix = to_delta.to_numpy()
     table = {
-        "rows": len(group.rows),
+        "rows": group.sampling.size,
         "delta": matrix @ (theirs.params - ours.params),
         "std_err": (matrix @ (theirs.influence - ours.influence)).standard_errors(),
     }

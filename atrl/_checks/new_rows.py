@@ -53,7 +53,7 @@ def _with_hazard(frame: Frame, encoded: EncodedSamples, eligible: Array) -> Fram
                 f"The time at risk is negative, or the event is neither 0 nor 1, in "
                 f"{counted(bad, 'row')} of the validation data. Code them as in the target."
             )
-        fitted = 1.0 * (np.arange(len(event)) < n)
+        fitted = np.append(encoded.people, np.zeros(len(new)))
         spans = Spans.of(times, event * fitted)
         size = spans.stop.max()
         steps = spans.at_exit(event * fitted, size) / spans.at_risk(fitted, size)
@@ -79,7 +79,7 @@ def read_validation(
         encoding = Encoding.of(formulas, prepared.encoded.data)  # which knows of the hazard
         frame = _with_hazard(frame, prepared.encoded, design.eligible)
     new = encoding.read(frame, codes, design.eligible, inside)
-    if len(new) <= (size := len(designs["imputation"].names)) + 1:
+    if frame.count(new.used) <= (size := len(designs["imputation"].names)) + 1:
         raise DataError(
             f"The validation data have {counted(len(new), 'complete row')}, too few for an "
             f"imputation model with {size} coefficients."

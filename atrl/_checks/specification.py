@@ -36,10 +36,10 @@ class _Moments:
     slopes: Array  # (L, L, n): minus the residuals' derivatives in the linear predictors
     weights: Array
     variance: Callable[[Array], float]  # of the weighted sum of (1, n) values
-    n: int  # source rows, which come first
+    people: Array  # in each of the source's rows, which come first
 
     def statistics(self, terms: Terms) -> Iterator[tuple[str, float]]:
-        h = self.design
+        h, people = self.design, self.people
         slopes = self.slopes * self.weights
         bread = np.linalg.inv(np.block([[gram(h, s[None])[0] for s in row] for row in slopes]))
         for name, _, values in terms:
@@ -47,9 +47,9 @@ class _Moments:
             for level, row in enumerate(slopes):
                 left = -(bread @ ((row * g) @ h.T).ravel()).reshape(len(row), -1) @ h
                 left[level] += g
-                squares = left[level, : self.n] ** 2
-                in_model = squares.sum() < 1e-8 * (g[: self.n] ** 2).sum()
-                if in_model or squares.sum() ** 2 < MIN_SUPPORT * (squares @ squares):
+                squares = left[level, : len(people)] ** 2 * people
+                in_model = squares.sum() < 1e-8 * (g[: len(people)] ** 2 @ people)
+                if in_model or squares.sum() ** 2 < MIN_SUPPORT * (squares / people @ squares):
                     continue
                 moment = (left * self.residuals).sum(axis=0)
                 yield name, moment @ self.weights / np.sqrt(self.variance(moment[None]))
@@ -79,7 +79,7 @@ def _ratio_statistics(fit: FittedModel, columns: CheckColumns) -> Iterator[tuple
 
     design = np.hstack([first.rows.ratio, second.rows.ratio])
     weights = np.concatenate([source.weights, target.weights])
-    return _Moments(design, residuals, slopes[None], weights, variance, n).statistics(
+    return _Moments(design, residuals, slopes[None], weights, variance, source.people).statistics(
         columns.terms()
     )
 
@@ -106,7 +106,7 @@ def _imputation_statistics(
             slopes,
             sampling.weights,
             lambda v: sampling.covariance(v).item(),
-            len(rows),
+            sampling.people,
         )
         return [
             (f"{name} (for {label})" if several else name, t)

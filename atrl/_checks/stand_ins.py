@@ -21,6 +21,7 @@ from atrl._nuisance.multinomial import fit_multinomial, linear_predictors, proba
 from atrl._prepare.auxiliary_columns import read_filled
 from atrl._prepare.candidates import Screen
 from atrl._prepare.model import PreparedModel
+from atrl._prepare.tables import refuse_tables
 
 
 def without(prepared: PreparedModel, names: Sequence[Name]) -> PreparedModel:
@@ -47,6 +48,8 @@ def why_unusable(prepared: PreparedModel, name: Name) -> str:
 
 def read_control(prepared: PreparedModel, name: Name) -> Array:
     """A column on both samples, with NaN in its gaps. Labels become the commonest's indicator."""
+    if prepared.imputed.stages:  # each person's stand-in is drawn for her alone
+        refuse_tables(prepared.encoded, "Calibrating a categorical covariate", "Use sensitivity()")
     variable, gaps, filling = read_filled(name, prepared.encoded.samples)
     values = variable.values if variable.levels is None else variable.values == filling.values
     return np.where(gaps, np.nan, values)

@@ -9,7 +9,8 @@ import pandas as pd
 
 from atrl._checks.departure import GroupFit, comparable, delta_map, name_of_direction
 from atrl._checks.new_rows import read_validation
-from atrl._core.arrays import Array, effective_size, matrix_root
+from atrl._core.arrays import Array, matrix_root
+from atrl._core.frequencies import quantile
 from atrl._core.influence import Influence
 from atrl._core.rows import Rows, Sample
 from atrl._core.sampling import Sampling
@@ -36,7 +37,7 @@ def _pooled_residuals(prepared: PreparedModel, samples: list[Sample]) -> list[Ar
         for name in ("imputation", "x", "codes")
     }
     rows = Rows.of(np.hstack([sample.rows.y for sample in samples])[None], **stacked)
-    weights = np.concatenate([sample.weights * len(sample.rows) for sample in samples])
+    weights = np.concatenate([sample.weights * sample.sampling.size for sample in samples])
     imputer = try_imputer(prepared.imputed, Sample("both", rows, Sampling(weights / weights.sum())))
     residuals = (rows.x - fitted_values(imputer, rows)[0]) * prepared.imputed.scales[1, :, None]
     return np.split(residuals, [len(samples[0].rows)], axis=1)
@@ -56,7 +57,7 @@ def _residual_variance(fit: GroupFit, sample: Sample, spread: Array) -> Array:
     """Each variable's residual variance, allowing for the coefficients fitted."""
     rows = sample.rows
     mean = fitted_values(fit.imputer, replace(rows, variance=rows.variance[:0]))[0]
-    spare = max(1 - fit.imputer.normal.gamma.shape[2] / len(rows), 1 / len(rows))
+    spare = max(sample.sampling.size - fit.imputer.normal.gamma.shape[2], 1) / sample.sampling.size
     return sample.mean(((rows.x - mean) / spread) ** 2) / spare
 
 
@@ -73,7 +74,7 @@ def _kolmogorov_smirnov(residuals: list[Array], samples: list[Sample]) -> tuple[
         _ecdf(e, s.weights, everywhere) for e, s in zip(residuals, samples, strict=True)
     )
     distance = np.abs(first - second).max()
-    n, m = (effective_size(sample.weights) for sample in samples)
+    n, m = (sample.sampling.effective_size() for sample in samples)
     return distance, stats.kstwo.sf(distance, max(round(n * m / (n + m)), 1))
 
 
@@ -115,7 +116,8 @@ def _compare(prepared: PreparedModel, columns: list[Column], design: DesignColum
     residuals = map(np.divide, _pooled_residuals(prepared, samples), spreads)
     for label, *pair in zip(labels, *residuals, strict=True):
         tests[f"Kolmogorov-Smirnov: {label}"] = _kolmogorov_smirnov(pair, samples)
-        low, high = np.quantile(np.concatenate(pair), [0.005, 0.995])
+        people = np.concatenate([sample.sampling.people for sample in samples])
+        low, high = quantile(np.concatenate(pair), [0.005, 0.995], people)
         grid = np.linspace(low, high, 200)
         shares = (_ecdf(e, s.weights, grid) for e, s in zip(pair, samples, strict=True))
         distributions[label] = Distributions(grid, *shares)
@@ -157,7 +159,7 @@ def validate(
         samplings[-1].size,
         pd.DataFrame(tests.values(), list(tests), ["statistic", "pvalue"]),
         deltas,
-        len(frame) - samplings[-1].size,
+        int(frame.people.sum()) - samplings[-1].size,
         name_of_direction(prepared, columns[0]),
         min(sampling.df for sampling in samplings),
         any(sampling.units for sampling in samplings),

@@ -145,6 +145,6 @@ def normal_rule(count: int, reach: float | None = None) -> tuple[Array, Array]:
     return nodes, masses / masses.sum()
 
 
-def effective_size(weights: Array) -> float:
-    """Kish's effective number of rows."""
-    return float(weights.sum() ** 2 / (weights @ weights))
+def effective_size(weights: Array, people: Array | int = 1) -> float:
+    """Kish's effective number of people, who share their row's weight."""
+    return float(weights.sum() ** 2 / (weights / people @ weights))

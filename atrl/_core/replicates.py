@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from atrl._core.arrays import Array
 from atrl._core.sampling import Sampling, SamplingUnits, stratum_rules
@@ -62,13 +63,40 @@ class ReplicateSampling(Sampling):
         )
 
 
+def _group_counts(sizes: Array) -> Array:
+    """The number of groups in each stratum: its PSUs or, if they are many, its part of `GROUPS`."""
+    if sizes.sum() <= MAX_UNITS:
+        return sizes
+    return np.minimum(sizes, np.maximum(2, np.round(GROUPS * sizes / sizes.sum()))).astype(int)
+
+
+def _dealt(units: SamplingUnits) -> tuple[SamplingUnits, Array, sparse.csr_array]:
+    """A table's people in random groups, with each group's share of its stratum and of each row."""
+    rng = np.random.default_rng(0)
+    wanted = _group_counts(units.drawn)
+    shares, portions = [], []
+    for stratum, (count, size) in enumerate(zip(wanted, units.drawn, strict=True)):
+        left = units.copies * (units.stratum == stratum)
+        for n in np.diff(np.arange(count + 1) * size // count):
+            if size < 10**9:  # numpy's limit, beyond which the two laws are all but the same
+                taken = rng.multivariate_hypergeometric(left, n)
+            else:
+                taken = rng.binomial(left, min(n / left.sum(), 1))
+            left -= taken
+            shares.append(taken.sum() / size)
+            portions.append(sparse.csr_array((taken / units.copies)[None, units.of_row]))
+    first = (np.cumsum(wanted) - wanted)[units.stratum[units.of_row]]
+    groups = SamplingUnits(first, wanted, units.lonely, units.fractions)
+    return groups, np.array(shares), sparse.csr_array(sparse.vstack(portions))
+
+
 def _grouped(units: SamplingUnits) -> tuple[SamplingUnits, Array]:
     """Join the PSUs of each stratum at random, but always alike, into about `GROUPS` in all.
 
     Give the groups, and each one's share of its stratum's PSUs.
     """
     sizes = units.sizes
-    wanted = np.minimum(sizes, np.maximum(2, np.round(GROUPS * sizes / sizes.sum()))).astype(int)
+    wanted = _group_counts(sizes)
     stratum = units.stratum
     order = np.lexsort([np.random.default_rng(0).random(len(stratum)), stratum])
     group = np.empty(len(stratum), dtype=int)
@@ -84,12 +112,16 @@ class Jackknife:
     full: Array
     units: SamplingUnits
     shares: Array  # of its stratum that each unit is
+    portions: sparse.csr_array | None = None  # of each row of a table that each unit holds
 
     @classmethod
     def of(cls, sampling: Sampling) -> "Jackknife":
         """Take PSUs or rows as the units or, if there are many, groups of them."""
-        n = sampling.size
-        units = sampling.units or SamplingUnits(np.arange(n), np.array([n]))
+        n = len(sampling.weights)
+        rows = SamplingUnits(np.arange(n), np.array([n]), frequencies=sampling.frequencies)
+        units = sampling.units or rows
+        if units.frequencies is not None:
+            return cls(sampling.weights, *_dealt(units))
         if units.sizes.sum() > MAX_UNITS:
             return cls(sampling.weights, *_grouped(units))
         return cls(sampling.weights, units, 1 / units.sizes[units.stratum])
@@ -109,7 +141,8 @@ class Jackknife:
         deleted = np.arange(at.start, at.stop)[:, None]
         rest = np.where(self.shares < 1, 1 - self.shares, 1)[deleted]
         factors = np.where(stratum[deleted] == stratum[units.of_row], 1 / rest, 1)
-        weights = self.full * factors * (units.of_row != deleted)
+        gone = units.of_row == deleted if self.portions is None else self.portions[at].toarray()
+        weights = self.full * factors * (1 - gone)
         return weights / weights.sum(axis=1, keepdims=True)
 
     def centre(self, replicates: Array, estimate: Array) -> Array:

@@ -1,11 +1,13 @@
 """How a sample was drawn: its weights, the variance of its means, its replicates."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Literal, Protocol
 
 import numpy as np
 
-from atrl._core.arrays import Array, chunks
+from atrl._core.arrays import Array, chunks, effective_size
+from atrl._core.frequencies import people_in, tally
 from atrl._errors import AtrlError
 
 LonelyPSU = Literal["fail", "remove", "certainty", "adjust", "average"]
@@ -26,9 +28,20 @@ class SamplingUnits:
     """Primary sampling units, numbered stratum by stratum. Some may hold no used row."""
 
     of_row: Array
-    sizes: Array  # PSUs in each stratum
+    sizes: Array  # units in each stratum
     lonely: LonelyPSU = "fail"
     fractions: Array | float = 0.0  # of each stratum's PSUs that were sampled
+    frequencies: Array | None = None  # where a unit is a table's row, whose people are the PSUs
+
+    @property
+    def copies(self) -> Array:
+        """The PSUs in each unit."""
+        return people_in(self.frequencies, self.sizes.sum())
+
+    @property
+    def drawn(self) -> Array:
+        """The PSUs in each stratum."""
+        return self.sizes if self.frequencies is None else tally(self.stratum, self.frequencies)
 
     @property
     def stratum(self) -> Array:
@@ -39,22 +52,34 @@ class SamplingUnits:
     def df(self) -> int:
         """PSUs less strata, counting those that hold a used row."""
         used = np.bincount(self.of_row, minlength=self.sizes.sum()) > 0
-        return int(used.sum()) - len(np.unique(self.stratum[used]))
+        return int(self.copies[used].sum()) - len(np.unique(self.stratum[used]))
 
     def covariance(self, values: Array) -> Array:
         """Estimate the covariance of the total of (p, n) values."""
         totals: Array = np.array([np.bincount(self.of_row, v, self.sizes.sum()) for v in values])
-        factor, centred = stratum_rules(self.sizes, self.lonely, self.fractions)
+        factor, centred = stratum_rules(self.drawn, self.lonely, self.fractions)
         starts = np.cumsum(self.sizes) - self.sizes
         stratum = self.stratum
-        means = np.add.reduceat(totals, starts, axis=1) / self.sizes * centred
-        totals -= means[:, stratum]
-        totals *= np.sqrt(factor)[stratum]
+        means = np.add.reduceat(totals, starts, axis=1) / self.drawn * centred
+        totals -= means[:, stratum] * self.copies
+        totals *= np.sqrt(factor[stratum] / self.copies)
         return totals @ totals.T
+
+    def _draws(self, rng: np.random.Generator) -> Iterator[Array]:
+        """For one replicate after another, the number of draws that fall in each unit."""
+        sizes = self.sizes
+        if self.frequencies is not None:
+            strata = np.split(self.frequencies, np.cumsum(sizes)[:-1])
+            while True:
+                yield np.hstack([rng.multinomial(f.sum() - 1, f / f.sum()) for f in strata])
+        first, span = (np.repeat(v, sizes - 1) for v in (np.cumsum(sizes) - sizes, sizes))
+        while True:
+            draws = first + (rng.random(len(span)) * span).astype(int)
+            yield np.bincount(draws, minlength=sizes.sum())
 
     def multipliers(self, rng: np.random.Generator, count: int) -> Array:
         """Draw Rao and Wu's replicates: m - 1 of a stratum's m PSUs, with replacement."""
-        sizes = self.sizes
+        sizes = self.drawn
         stratum = self.stratum
         alone = sizes[stratum] == 1
         if alone.any() and self.lonely == "average":
@@ -62,12 +87,10 @@ class SamplingUnits:
                 "The bootstrap has no counterpart of lonely_psu='average'. Use the "
                 "sandwich, or lonely_psu='adjust'."
             )
-        first, span = (np.repeat(v, sizes - 1) for v in (np.cumsum(sizes) - sizes, sizes))
-        factor = (sizes / np.maximum(sizes - 1, 1))[stratum]
+        factor = (sizes / np.maximum(sizes - 1, 1))[stratum] / self.copies
         result = np.empty((count, len(self.of_row)))
-        for row in result:
-            draws = first + (rng.random(len(span)) * span).astype(int)
-            times = np.bincount(draws, minlength=len(stratum)) * factor
+        for row, draws in zip(result, self._draws(rng), strict=False):
+            times = draws * factor
             # 0 or 2 has variance 1, which is what "adjust" gives a lonely PSU.
             adjust = self.lonely == "adjust"
             times[alone] = 2 * rng.integers(2, size=alone.sum()) if adjust else 1
@@ -94,15 +117,33 @@ class ReplicateWeights(Protocol):
 
 @dataclass(frozen=True)
 class Sampling:
-    """Weights that sum to one, on independent rows or on a survey's units."""
+    """Weights that sum to one, on independent rows or on a survey's units.
+
+    With `frequencies`, a row stands for that many people, and its weight is their total.
+    """
 
     weights: Array
     units: SamplingUnits | None = None
+    frequencies: Array | None = None
+
+    @property
+    def people(self) -> Array:
+        """The number of people in each row."""
+        return people_in(self.frequencies, len(self.weights))
 
     @property
     def size(self) -> int:
-        """The number of rows."""
-        return len(self.weights)
+        """The number of people."""
+        return len(self.weights) if self.frequencies is None else int(self.frequencies.sum())
+
+    @property
+    def unweighted(self) -> Array | None:
+        """Row weights under which all people count alike, or None if all rows do."""
+        return None if self.frequencies is None else self.frequencies / self.size
+
+    def effective_size(self, weights: Array | None = None) -> float:
+        """Kish's effective number of people, under the sampling weights or others."""
+        return effective_size(self.weights if weights is None else weights, self.people)
 
     @property
     def df(self) -> int:
@@ -135,6 +176,8 @@ class Sampling:
         """Estimate the covariance of a total of linearised values."""
         if self.units is not None:
             return self.units.covariance(shares)
+        if self.frequencies is not None:
+            shares = shares / np.sqrt(self.frequencies)
         return shares @ shares.T * (self.size / (self.size - 1))
 
     def covariance(self, values: Array, overwrite: bool = False) -> Array:
@@ -149,6 +192,8 @@ class Sampling:
             weights /= weights.sum(axis=1, keepdims=True)
             return weights
         n = self.size
+        if self.frequencies is not None:
+            return rng.multinomial(n, self.frequencies / n, count) / n
         weights = np.empty((count, n))
         for part in chunks(count, n, least=1):
             draws = rng.integers(n, size=weights[part].shape)
@@ -165,7 +210,9 @@ class Sampling:
         """Restrict to the marked rows, whose weights may be scaled. The design stays whole."""
         weights = self.weights[keep] * factor
         units = self.units and replace(self.units, of_row=self.units.of_row[keep])
-        return PartSampling(weights / weights.sum(), units, of=self, rows=np.flatnonzero(keep))
+        frequencies = None if self.frequencies is None else self.frequencies[keep]
+        rows = np.flatnonzero(keep)
+        return PartSampling(weights / weights.sum(), units, frequencies, of=self, rows=rows)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -190,7 +237,7 @@ class PartSampling(Sampling):
         return self._in_whole(super().linearised(values, overwrite))
 
     def _in_whole(self, own: Array) -> Array:
-        shares = np.zeros((len(own), self.of.size))
+        shares = np.zeros((len(own), len(self.of.weights)))
         shares[:, self.rows] = own
         return self.of._in_whole(shares) if isinstance(self.of, PartSampling) else shares
 
@@ -211,7 +258,7 @@ class MomentSampling(Sampling):
 
     @property
     def size(self) -> int:
-        """The number of rows that were summarised."""
+        """The number of people who were summarised."""
         return self.nobs
 
     @property

@@ -6,7 +6,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from atrl._core.arrays import effective_size
 from atrl._errors import AtrlError, held_warnings
 from atrl._formula.factors import Factor
 from atrl._frames.labels import Name
@@ -48,7 +47,7 @@ def _choose(prepared: PreparedModel) -> tuple[list[Candidate], dict[Name, str]]:
     matrix = np.vstack(blocks)
     ends = np.cumsum([0, *map(len, blocks)])
     weights = prepared.source.weights
-    size = effective_size(weights)
+    size = prepared.source.sampling.effective_size()
     picked = select(
         screen.base,
         lambda at: matrix[:, at],
@@ -60,7 +59,7 @@ def _choose(prepared: PreparedModel) -> tuple[list[Candidate], dict[Name, str]]:
         Charges(2, 2 * np.log(count)),
     )
     chosen = []
-    room = min(size, effective_size(prepared.target.weights)) / ROWS_PER_COLUMN
+    room = min(size, prepared.target.sampling.effective_size()) / ROWS_PER_COLUMN
     for index in picked:
         room -= len(blocks[index])
         if room >= 0:
@@ -83,7 +82,9 @@ def _weighted_size(prepared: PreparedModel) -> float:
     """Give the source's effective size under a parametric ratio."""
     ratio = prepared.choices.ratio
     w = None if ratio is None or ratio.cross_fitted else ratio.fit(prepared, None).nuisances.w
-    return effective_size(prepared.source.weights * (1 if w is None else w[0]))
+    return prepared.source.sampling.effective_size(
+        prepared.source.weights * (1 if w is None else w[0])
+    )
 
 
 def _is_clean(prepared: PreparedModel, name: Name) -> bool:

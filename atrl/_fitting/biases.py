@@ -8,6 +8,7 @@ import numpy as np
 from scipy import special
 
 from atrl._core.arrays import Array, chunks, gram
+from atrl._core.frequencies import mean_and_sd, quantile
 from atrl._core.influence import Influence
 from atrl._core.sampling import PartSampling
 from atrl._covariance.influence import influence
@@ -32,7 +33,8 @@ def _outcome_and_shared(prepared: PreparedModel) -> Array:
     """The outcome and the regression's shared columns, on the source and then the target."""
     both = [sample.rows for sample in prepared.equations.samples.values()]
     y = np.hstack([rows.y for rows in both])
-    return np.vstack([np.hstack([rows.shared for rows in both]), (y - y.mean()) / (y.std() or 1)])
+    mean, sd = mean_and_sd(y, prepared.encoded.people)
+    return np.vstack([np.hstack([rows.shared for rows in both]), (y - mean) / (sd or 1)])
 
 
 def _weights(fit: FittedModel) -> Array | None:
@@ -138,7 +140,7 @@ def _drawn_by_outcome(fit: FittedModel) -> Iterator[str]:
     y, imputer = design[-1], prepared.choices.imputer
     fix = "Give each row's chance of being measured, as in Subsample(..., probability=)"
     if fit.w is None:
-        ones = np.ones(sampling.size)
+        ones = np.ones(len(sampling.weights))
         if imputer and imputer.uses_outcome_model and _imbalances(prepared, ones, y[None]).any():
             yield (
                 "Who was measured depends on the outcome, which biases IMP's model of the "
@@ -146,9 +148,10 @@ def _drawn_by_outcome(fit: FittedModel) -> Iterator[str]:
             )
         return
     outcomes = [y] if (time := person_time(fit.encoded)) is None else [y, time]
-    bands = [v <= cut for v in outcomes for cut in np.quantile(v, [0.1, 0.25, 0.5, 0.75, 0.9])]
+    shares = [0.1, 0.25, 0.5, 0.75, 0.9]
+    bands = [v <= cut for v in outcomes for cut in quantile(v, shares, fit.encoded.people)]
     columns = np.array([*bands, *(design[1:-1] * y)], dtype=float)
-    columns /= np.maximum(columns[:, sampling.size :].std(axis=1, keepdims=True), 1e-9)
+    columns /= mean_and_sd(columns[:, len(fit.w) :], sampling.of.people)[1].clip(1e-9)[:, None]
     if _imbalances(prepared, fit.w, columns).any():
         yield (
             "Who was measured depends on the outcome in a way that the density ratio does not "

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from atrl._core.arrays import Array, effective_size
+from atrl._core.arrays import Array
 from atrl._equations.family import solve
 from atrl._errors import EstimationError
 from atrl._fitting.biases import known_biases, unequal_follow_up
@@ -82,7 +82,7 @@ def _small_samples(fit: FittedModel, cov_type: str) -> Iterator[str]:
     p = len(fit.prepared.design.names)
     source, target = fit.encoded.samples
     advice = ' cov_type="jackknife" gives truer ones.' * (cov_type != "jackknife")
-    ess = effective_size(fit.source_weights)
+    ess = fit.ess
     n = source.counts.used
     if ess < max(50, (10 if cov_type == "sandwich" else 5) * p, min(n / 20, 500)):
         yield (
@@ -91,7 +91,7 @@ def _small_samples(fit: FittedModel, cov_type: str) -> Iterator[str]:
             "simpler density ratio or a narrower target may help."
         )
     n = target.counts.used
-    ess = effective_size(target.weights) if target.sampling.has_rows else n
+    ess = target.sampling.effective_size() if target.sampling.has_rows else n
     if ess < max(20, 5 * p, min(n / 20, 500)):
         yield (
             f"The effective sample size of the target is only {ess:.0f}, from {n:,} rows, so every "

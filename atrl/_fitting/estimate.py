@@ -55,6 +55,11 @@ class FittedModel:
         weights = self.prepared.source.weights
         return weights if w is None else weights * w / (weights @ w)
 
+    @property
+    def ess(self) -> float:
+        """The source's effective size under those weights."""
+        return self.prepared.source.sampling.effective_size(self.source_weights)
+
 
 def _no_solution(prepared: PreparedModel, solved: SolvedEquations) -> str:
     """Why the equation has no root, and which coefficients run off."""

@@ -30,11 +30,11 @@ def outcome_facts(encoded: EncodedSamples, family: Family) -> dict[str, str]:
     facts = {}
     for role, sample in zip(("Source", "Target"), encoded.samples, strict=True):
         if not (y % 1).any():  # proportions and amounts are not events
-            facts[f"{role} events"] = f"{y[sample.at].sum():,.0f}"
+            facts[f"{role} events"] = f"{y[sample.at] @ sample.people:,.0f}"
         if time is not None and encoded.formulas.special.exit is None:
-            facts[f"{role} person-time"] = _total(time[sample.at].sum())
+            facts[f"{role} person-time"] = _total(float(time[sample.at] @ sample.people))
         elif time is not None:
-            mean = time[sample.at].mean()
+            mean = np.average(time[sample.at], weights=sample.people)
             facts[f"{role} mean follow-up"] = f"{mean:,.0f}" if mean >= 100 else f"{mean:.3g}"
     if has_weights(encoded.target.counts) and np.isin(y, (0, 1)).all():
         facts[WEIGHTED_SHARE] = f"{100 * y[encoded.in_target] @ encoded.target.weights:.3g}%"

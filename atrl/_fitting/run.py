@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from atrl._core.arrays import Array, effective_size, matrix_root
+from atrl._core.arrays import Array, matrix_root
 from atrl._core.progress import working
 from atrl._covariance.statistic import Covariance, Statistic
 from atrl._errors import AtrlError, EstimationError
@@ -128,7 +128,7 @@ def report(fit: FittedModel, coefficients: Estimate, options: FitOptions) -> Tra
         source=encoded.source.counts,
         target=encoded.target.counts,
         target_summarised=encoded.moments is not None,
-        ess=effective_size(fit.source_weights),
+        ess=fit.ess,
         models=describe_models(fit),
         ratio_params=ratio_params(fit),
         imputation_params=imputation_params(fit),

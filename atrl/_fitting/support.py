@@ -63,18 +63,23 @@ def _design(rows: Rows, in_source: bool) -> Array:
     )
 
 
-def _rarer_outcome(y: Array) -> Array | None:
+def _rarer_outcome(y: Array, people: Array) -> Array | None:
     """Mark the events, where the outcome is binary or a count with many zeros."""
-    first = y[:200]
+    first = np.repeat(y[:200], people[:200].clip(max=200))[:200]
     if (first == first.min()).mean() < 0.5 and len(np.unique(first)) > 2:
         return None
     events = y > y.min()
-    applies = events.any() and (events.mean() < 0.5 or (y[events] == y.max()).all())
+    applies = events.any() and (people @ events < people.sum() / 2 or (y[events] == y.max()).all())
     return events if applies else None
 
 
 def _shares(
-    rows: Rows, weights: Array, loadings: Array, in_source: bool, events: Array | None
+    rows: Rows,
+    weights: Array,
+    people: Array,
+    loadings: Array,
+    in_source: bool,
+    events: Array | None,
 ) -> tuple[Array, Array]:
     """Give the people behind columns ``loadings @ design``, and the events' share of them."""
     size = loadings.shape[1]
@@ -88,10 +93,10 @@ def _shares(
     total, squares, in_events = np.zeros((3, len(loadings)))
     for at in parts:
         shares = to_coefficients @ _design(rows[at], in_source)
-        shares *= weights[at]
+        shares *= weights[at] / np.sqrt(people[at])
         shares *= shares
         total += shares.sum(axis=1)
-        squares += np.einsum("jn,jn->j", shares, shares)
+        squares += np.einsum("jn,jn->j", shares, shares / people[at])
         in_events += np.nan if events is None else shares @ events[at]
     return total**2 / squares, in_events / total
 
@@ -119,9 +124,8 @@ def _smallest_level(
         codes = _level_codes(prepared, code, sample.at)
         sizes[code] = None
         if codes is not None:
-            sizes[code] = np.bincount(codes, weights) ** 2 / np.bincount(codes, weights**2).clip(
-                1e-300
-            )
+            squares = np.bincount(codes, weights**2 / sample.people)
+            sizes[code] = np.bincount(codes, weights) ** 2 / squares.clip(1e-300)
     smallest = np.full(len(columns), np.nan)
     for j, column in enumerate(columns):
         counts = []
@@ -177,26 +181,28 @@ def _in_sample(fit: FittedModel, role: Role, quick: bool) -> Support:
         loadings = prepared.shared_loadings[at]
         if not sample.sampling.has_rows or not columns:
             return _in_summary(prepared, columns, prepared.target_means[at])
-    size = effective_size(weights)
+    people = sample.people
+    size = effective_size(weights, people)
     level = _smallest_level(prepared, sample, columns, weights)
-    events = _rarer_outcome(rows.y)
+    events = _rarer_outcome(rows.y, people)
     # A rate is well known even if everyone has the event in the end.
     is_rate = prepared.choices.family.person_time
     leverage = by_events = np.full(len(columns), np.nan)
     by_level = events is not None and not np.isnan(level).all()
-    if not quick or by_level or not _is_regular(rows, weights**2 * size, in_source):
+    if not quick or by_level or not _is_regular(rows, (weights / people) ** 2 * size, in_source):
         if not prepared.choices.family.has_intercept:
             loadings = np.vstack([np.eye(1, loadings.shape[1]), loadings])
         within = weights
         if events is not None:  # weights that only undo sampling on the outcome hide no one
-            within = weights / np.where(events, weights[events].mean(), weights[~events].mean())
+            means = (weights @ side / (people @ side) for side in (events, ~events))
+            within = weights / np.where(events, *means)
         with np.errstate(all="ignore"):
-            found = _shares(rows, within, loadings, in_source, events)
+            found = _shares(rows, within, people, loadings, in_source, events)
         leverage, share = (values[-len(columns) :] for values in found)
         by_events = leverage * (share if is_rate else np.minimum(share, 1 - share)) + SLACK
     if events is not None:
         sides = [events] if is_rate else [events, ~events]
-        rarer = min(effective_size(weights[side]) for side in sides) + SLACK
+        rarer = min(effective_size(weights[side], people[side]) for side in sides) + SLACK
         by_events = np.where(np.isnan(level), rarer, np.minimum(by_events, rarer))
     if in_source and equations.imputed:
         # The target's own outcomes decide its shared coefficients.
@@ -255,10 +261,10 @@ def _dominated_variables(fit: FittedModel) -> Iterator[str]:
         if _level_codes(prepared, code, sample.at) is not None:
             continue
         values = encoded.values[code][0, sample.at]
-        squares = (values - values.mean()) ** 2
-        squares /= max(squares.sum(), 1e-300)
+        squares = (values - np.average(values, weights=sample.people)) ** 2
+        squares /= max(squares @ sample.people, 1e-300)
         most = OF_OUTCOME if code == formulas.outcome else OF_NUISANCE_TERM
-        if squares.max() > most and len(squares) >= 20:
+        if squares.max() > most and sample.counts.used >= 20:
             yield (
                 f"One row of the {sample.label} holds {squares.max():.0%} of the variance of "
                 f"{code!r}, so every coefficient, {listing(prepared.borrowed[:1])} above all, can "

@@ -201,7 +201,9 @@ class WithSubsample:
         with concerning(OWN):
             own = transfers.prepare(measured)
         from_source = transfers.prepare(sources[0]) if sources else None
-        return cls(spec, own, from_source, int(rows.partly[encoded.target.used].sum()), estimator)
+        return cls(
+            spec, own, from_source, rows.frame.count(rows.partly & encoded.target.used), estimator
+        )
 
     def _own_report(self, own: Transfer) -> ReportedFit:
         reported = own.reported

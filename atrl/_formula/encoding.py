@@ -1,7 +1,7 @@
 """The row-free encoding, which turns any frame into rows exactly as it did the fit's own."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -50,7 +50,8 @@ def _like(name: Name, known: Variable, new: Variable, label: str) -> Variable:
         at = places(tuple(counts), known.levels)
         order = known.levels + tuple(v for v, place in zip(counts, at, strict=True) if place < 0)
         scale = known.scale and _extended(known.scale, order)
-        return replace(known, values=recode(*new.categories(), order), levels=order, scale=scale)
+        codes = recode(*new.categories(), order)
+        return Variable(known.kind, codes, order, known.precision, scale, new.frequencies)
     values = new.values if new.levels is None else np.array(new.levels, dtype=float)[new.values]
     if known.kind == "boolean" and (bad := int((~np.isin(values, (0, 1))).sum())):
         raise DataError(
@@ -58,7 +59,9 @@ def _like(name: Name, known: Variable, new: Variable, label: str) -> Variable:
             f"{counted(bad, 'row')} of the {label}. Recode it."
         )
     whole = known.kind != "integer" or np.array_equal(values, values.round())
-    return Variable(known.kind if whole else "number", values, precision=new.precision)
+    return Variable(
+        known.kind if whole else "number", values, None, new.precision, None, new.frequencies
+    )
 
 
 @dataclass(frozen=True)

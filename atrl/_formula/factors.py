@@ -6,6 +6,7 @@ import re
 import warnings
 from collections.abc import Collection, Container, Iterator, Mapping
 from contextlib import suppress
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -123,7 +124,9 @@ class Factor:
         """Speak up if the factor is written for missing values, whose rows it never sees."""
         for fills, columns in zip((True, False), missing_tolerated(self.expression), strict=True):
             for name in (self.variables[i] for i in sorted(columns)):
-                if name in data and (gaps := int((data[name].missing & eligible).sum())):
+                if name in data and (
+                    gaps := data[name].people[data[name].missing & eligible].sum()
+                ):
                     message = (
                         f"{name!r} is missing in {counted(gaps, 'row')} of the {label}, and such "
                         f"rows are left out before {self.code!r} is computed. To keep them, "
@@ -151,7 +154,8 @@ class Factor:
         names["_column"] = lambda i: data[self.variables[i]].series(
             self.integers, self.narrow, self.orders
         )
-        names["_learned"] = lambda i: partial(self.learned[i], hold=hold)
+        frequencies = data[self.variables[0]].frequencies
+        names["_learned"] = lambda i: partial(self.learned[i], hold=hold, frequencies=frequencies)
         # What numpy would warn of is refused afterwards, with its cause.
         with np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
@@ -165,15 +169,16 @@ class Factor:
             result = result if box is None else box.data
             if isinstance(result, Variable):
                 return result, box
-            n = len(data[self.variables[0]].values)
-            if np.ndim(result) not in (1, 2) or len(result) != n:
+            first = data[self.variables[0]]
+            if np.ndim(result) not in (1, 2) or len(result) != len(first.values):
                 raise DataError(
                     f"{self.code!r} does not give one value for each row of {where}. Values "
                     "that vary by row must be columns of the frames."
                 )
             if np.ndim(result) == 2:
                 return np.asarray(result, dtype=float).T, box
-            return read_variable(pd.Series(result), f"{self.code!r} in {where}"), box
+            computed = read_variable(pd.Series(result), f"{self.code!r} in {where}")
+            return replace(computed, frequencies=first.frequencies), box
         except (AtrlError, AtrlWarning):
             raise
         except Exception as error:

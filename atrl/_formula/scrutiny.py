@@ -38,7 +38,8 @@ _CONDITIONS = ("isin", "between", "contains", "startswith", "endswith", "eq", "n
 
 def code_doubts(name: Name, variable: Variable, where: str, handled: Sequence[Any]) -> list[str]:
     """Doubt the codes for missing in a column of numbers, except those that are `handled`."""
-    found = {v: n for v, n in missing_codes(variable.values).items() if v not in handled}
+    codes = missing_codes(variable.values, variable.frequencies)
+    found = {v: n for v, n in codes.items() if v not in handled}
     if not found:
         return []
     common = [f"{value:.12g}" for value in widely_held(found, found.values())]
@@ -189,7 +190,7 @@ class Scrutiny:
                     yield f"{start} with text, but it holds numbers. Leave out the quotes."
                 for value in constants if variable.precision in ("float64", ARROW_FLOAT) else ():
                     rounded = twin(value)
-                    if rounded is not None and (variable.values == rounded).sum() >= MIN_HOLDERS:
+                    if rounded and variable.people[variable.values == rounded].sum() >= MIN_HOLDERS:
                         yield (
                             f"{start} with {value}, but it holds that as {rounded:.10g}, having "
                             f"once been a float32. Round it, as in {name}.astype(float).round(5)."
@@ -285,7 +286,7 @@ class Scrutiny:
         rows = np.flatnonzero(np.isin(variable.values, [levels.index(one), levels.index(other)]))
         some = {own: self.data[own][rows] for own in self.names}
         first, second = (
-            compute(some | {name: replace(variable, values=np.full(len(rows), levels.index(v)))})
+            compute(some | {name: replace(some[name], values=np.full(len(rows), levels.index(v)))})
             for v in (one, other)
         )
         return not np.array_equal(first, second, equal_nan=True)

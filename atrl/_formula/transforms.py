@@ -10,6 +10,7 @@ import patsy.builtins
 from scipy import special
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import mean_and_sd, quantile
 from atrl._errors import DataError
 from atrl._formula.algebra import MAX_COLUMNS
 from atrl._formula.snapshots import Portable
@@ -41,9 +42,10 @@ def unboxed(result: Any) -> C | None:
 class RestrictedCubicSpline:
     """The curved part of a natural cubic spline, to go beside the variable itself."""
 
-    def memorize_chunk(self, x: Any, knots: int = 4) -> None:
+    def memorize_chunk(self, x: Any, knots: int = 4, people: Array | None = None) -> None:
         """Put the knots at evenly spaced normal scores, as a target may sit in the tails."""
-        self.knots = np.unique(np.quantile(x, special.ndtr(np.linspace(-2.5, 2.5, knots))))
+        shares = special.ndtr(np.linspace(-2.5, 2.5, knots))
+        self.knots = np.unique(quantile(np.asarray(x), shares, people))
 
     def memorize_finish(self) -> None:
         """Check that there is room for a curve."""
@@ -67,6 +69,29 @@ BUILTINS: dict[str, Any] = {
 RESERVED = ("C", "I", "Q")  # a notebook's own objects of these names are never meant
 
 
+def _count_people(state: Any, people: Array, *args: Any, **options: Any) -> None:
+    """Turn what a transform learned from a table's rows into what its people would teach it."""
+    x = np.asarray(args[0] if args else options["x"], dtype=float)
+    size = people.sum()
+    mean, sd = mean_and_sd(x.reshape(len(x), -1).T, people)
+    kind = type(state).__name__ if type(state).__module__.startswith("patsy") else None
+    if kind == "Center":
+        state._sum, state._count = mean, 1
+    elif kind == "Standardize":
+        state.current_n, state.current_mean, state.current_M2 = size, mean, size * sd**2
+    elif kind == "BS":
+        if (args[2] if len(args) > 2 else options.get("knots")) is None:
+            inner = state._all_knots[state._degree + 1 : -state._degree - 1]
+            inner[:] = quantile(x.ravel(), np.linspace(0, 1, len(inner) + 2)[1:-1], people)
+            state._all_knots.sort()
+    elif kind in ("CR", "CC", "TE"):  # their knots depend only on the distinct values
+        if any(isinstance(v, str) and v == "center" for v in (*args, *options.values())):
+            state._constraints = None
+            state._constraints = people[None] @ np.asarray(state.transform(*args, **options)) / size
+    else:
+        raise OptionsError("it learns from rows, and knows no frequency=. Write its constants out")
+
+
 class LearnedTransform:
     """A stateful transform, such as ``center`` or ``bs``, that learns on its first call."""
 
@@ -77,7 +102,7 @@ class LearnedTransform:
         self.bounds: tuple[float, float] | None = None
         self.pieces: PiecewiseBasis | None = None
 
-    def _learn(self, *args: Any, **options: Any) -> Portable:
+    def _learn(self, frequencies: Array | None, *args: Any, **options: Any) -> Portable:
         sizes = (*args, options.get("df"), options.get("knots"))
         if any(isinstance(size, int) and size > MAX_COLUMNS for size in sizes):
             raise DataError(
@@ -86,7 +111,11 @@ class LearnedTransform:
         state = self.kind()
         try:
             state.memorize_chunk(*args, **options)
+            if frequencies is not None and self.kind is RestrictedCubicSpline:
+                state.memorize_chunk(*args, **options, people=frequencies)
             state.memorize_finish()
+            if frequencies is not None and self.kind is not RestrictedCubicSpline:
+                _count_people(state, frequencies, *args, **options)
         except ValueError as error:
             if re.match(r"(some|Some) knot|.*lower_bound >", str(error)):  # these quote the data
                 raise OptionsError(
@@ -108,13 +137,15 @@ class LearnedTransform:
             self.pieces = PiecewiseBasis.of(basis, knots, degree, self.kind is _NATURAL)
         return Portable(state)
 
-    def __call__(self, *args: Any, hold: bool = False, **options: Any) -> Any:
+    def __call__(
+        self, *args: Any, hold: bool = False, frequencies: Array | None = None, **options: Any
+    ) -> Any:
         """Transform. With `hold`, a B-spline keeps its end values beyond its bounds."""
         dtype = getattr(args[0], "dtype", None) if args else None
         if dtype is not None and dtype.kind == "f" and dtype != np.float64:
             args = (args[0].astype(float), *args[1:])
         if self.state is None:
-            self.state = self._learn(*args, **options)
+            self.state = self._learn(frequencies, *args, **options)
         # Only imputed values are many. Observed ones keep patsy's exact zeros.
         if hold and self.pieces is not None and args and np.ndim(args[0]) == 1:
             return self.pieces(np.asarray(args[0], dtype=float))

@@ -58,7 +58,7 @@ def find_unmeasured(
 
     `columns` are the target's, and `eligible` marks the rows in its domain.
     """
-    gaps = {name: variable.missing[eligible].mean() for name, variable in columns.items()}
+    gaps = {name: target.share(v.missing, eligible) for name, v in columns.items()}
     for name in formulas.variables([(formulas.outcome,)]):
         if gaps.get(name, 1) == 1:
             if name not in target:
@@ -92,7 +92,7 @@ def find_unmeasured(
         )
     # A mostly missing covariate would cost most of the target without being borrowed.
     for name in partly:
-        if gaps[name] > 0.5 and source.variable(name).missing.mean() < gaps[name] / 2:
+        if gaps[name] > 0.5 and source.share(source.variable(name).missing) < gaps[name] / 2:
             raise DataError(
                 f"In the target {shares[name]} is only partly observed. To borrow it too, pass "
                 f"unmeasured={[*found, name]!r}. To leave out the rows that lack it, pass "

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal, get_args
 
 import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import people_in
 from atrl._errors import DataError, counted, listing
 from atrl._frames.containers import DataFrame as DataFrame
 from atrl._frames.containers import detached, from_polars, not_a_frame, picklable
@@ -32,6 +34,8 @@ class Frame:
     A frame that is read once and not kept need not be `lasting`, which may cost a copy.
     """
 
+    frequencies: Array | None = None  # set by a design, if the frame is a table of counts
+
     def __init__(self, data: Any, label: str, lasting: bool = True) -> None:
         if not is_frame(data):
             raise not_a_frame(data, label)
@@ -48,6 +52,19 @@ class Frame:
 
     def __contains__(self, name: Name) -> bool:
         return name in self.names
+
+    @property
+    def people(self) -> Array:
+        """The number of people in each row."""
+        return people_in(self.frequencies, len(self))
+
+    def count(self, rows: Array) -> int:
+        """The number of people in the marked rows."""
+        return int(np.count_nonzero(rows) if self.frequencies is None else self.frequencies @ rows)
+
+    def share(self, rows: Array, among: Array | np.bool_ = np.True_) -> float:
+        """The share of some rows' people who are in the marked rows."""
+        return self.count(rows & among) / self.count(np.ones_like(rows) & among)
 
     def index(self, rows: Any = slice(None)) -> pd.Index:
         """Give the labels of some rows."""
@@ -80,7 +97,8 @@ class Frame:
 
     def variable(self, name: Name, role: str = "which the model uses") -> Variable:
         """Give a cleaned column."""
-        return read_variable(self.series(name, role), f"{name!r} in the {self.label}")
+        variable = read_variable(self.series(name, role), f"{name!r} in the {self.label}")
+        return replace(variable, frequencies=self.frequencies)
 
     def grouping(self, name: Name, role: str, rows: Array) -> Variable:
         """Give the marked rows of a column whose values are groups, checked as labels are."""

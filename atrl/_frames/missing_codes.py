@@ -3,6 +3,7 @@
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import people_in, tally
 
 MIN_ROWS = 30  # fewer say little about where a column's values lie
 _DIGITS = (7, 8, 9)
@@ -68,13 +69,15 @@ def _below_zero(values: Array, counts: Array, run: int) -> bool:
     return bool(beyond.max() >= (2 if apart[len(codes) - 1] else 5))
 
 
-def missing_codes(column: Array) -> dict[float, int]:
-    """Give the values that look like codes, with the number of rows that hold each."""
-    if len(column) < MIN_ROWS or not (
+def missing_codes(column: Array, frequencies: Array | None = None) -> dict[float, int]:
+    """The values that look like codes, with the number of people who hold each."""
+    people = people_in(frequencies, len(column))
+    if people.sum() < MIN_ROWS or not (
         _is_code(column.max(), _HIGH) or _is_code(column.min(), _LOW)
     ):
         return {}
-    values, counts = np.unique(column, return_counts=True)
+    values, codes = np.unique(column, return_inverse=True)
+    counts = tally(codes, people)
     low = _run_of_codes(values[::-1], _LOW)
     is_code = np.zeros(len(values), dtype=bool)
     for run in range(_run_of_codes(values[low:], _HIGH), 0, -1):

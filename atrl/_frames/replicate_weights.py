@@ -91,5 +91,6 @@ def read_replicates(frame: Frame, names: Sequence[str], weights: Array, used: Ar
             f"The {frame.label}'s replicate weights do not average to its weights. If they are "
             "factors, multiply each by the weight; and rescale them whenever you rescale that."
         )
+    matrix *= frame.people[used]
     matrix /= matrix.sum(axis=1, keepdims=True)
     return matrix

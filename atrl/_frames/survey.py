@@ -1,13 +1,14 @@
 """Survey designs: from column names to a sample's weights and units."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import tally
 from atrl._core.replicates import ReplicateSampling, SurveyReplicates
 from atrl._core.sampling import LonelyPSU, Sampling, SamplingUnits
 from atrl._errors import AtrlError, DataError, check_choice, counted, listing
@@ -23,11 +24,9 @@ from atrl._frames.replicate_weights import (
 
 LONELY = get_args(LonelyPSU)
 COLUMNS = ("weights", "strata", "psu", "domain", "fpc")
-_FROM_LABELS = {
-    "weights": "Convert it with pd.to_numeric, which will point to what is in the way.",
-    "fpc": "Convert it with pd.to_numeric, which will point to what is in the way.",
-    "domain": 'Make it a boolean column, as with data["adult"] == "Yes".',
-}
+MAX_PEOPLE = 10**12
+_TO_NUMBERS = "Convert it with pd.to_numeric, which will point to what is in the way."
+_TO_BOOLEANS = 'Make it a boolean column, as with data["adult"] == "Yes".'
 
 
 @dataclass(frozen=True)
@@ -67,6 +66,10 @@ class SurveyDesign:
     scale : float or list of float, optional
         What multiplies each replicate's squared deviation, in place of the method's own
         factor. "JKn" needs it: (m - 1) / m for a replicate in a stratum of m PSUs.
+    frequency : str, optional
+        A column of counts, for a cross-table or a group-by: each row stands for that many
+        people, who share all its values, its weight and its PSU. Results are those of the
+        repeated rows. Alone, it does not make the sample a survey.
 
     Examples
     --------
@@ -107,9 +110,10 @@ class SurveyDesign:
     replicate_method: ReplicateMethod | None = None
     rho: float | None = None
     scale: float | Sequence[float] | None = None
+    frequency: str | None = None
 
     def __post_init__(self) -> None:
-        for role in COLUMNS:
+        for role in (*COLUMNS, "frequency"):
             if not isinstance(getattr(self, role), str | None):
                 raise AtrlError(
                     f"SurveyDesign's {role} must be the name of a column. Put the values "
@@ -139,13 +143,13 @@ def design_columns(design: SurveyDesign | None) -> list[str]:
     if design is None:
         return []
     return [
-        *filter(None, (getattr(design, role) for role in COLUMNS)),
+        *filter(None, (getattr(design, role) for role in (*COLUMNS, "frequency"))),
         *(design.replicate_weights or ()),
     ]
 
 
 def describe(design: SurveyDesign | None) -> str | None:
-    """Write a design for a summary."""
+    """A design as a summary shows it. Frequencies alone are no design."""
     if design is None:
         return None
     parts = [f"{role}={getattr(design, role)}" for role in COLUMNS if getattr(design, role)]
@@ -154,7 +158,7 @@ def describe(design: SurveyDesign | None) -> str | None:
         parts += [f"rho={design.rho:g}"] if design.rho else []
     if design.lonely_psu != "fail":
         parts.append(f"lonely_psu={design.lonely_psu}")
-    return ", ".join(parts) or "simple random sample"
+    return ", ".join(parts) or (None if design.frequency else "simple random sample")
 
 
 def check_strata(
@@ -213,6 +217,14 @@ class DesignColumns:
         self._labels: dict[str, tuple[Array, list[Any]]] = {}
         if design is None:
             return
+        if design.frequency is not None:
+            frame.frequencies = self._numbers(
+                "frequency",
+                lambda n: (n >= 0) & (n <= MAX_PEOPLE) & (n == n.round()),
+                "missing, negative or not a whole number of people",
+                "Give empty cells a count of 0, and name any sampling weights in weights=.",
+            ).astype(np.int64)
+            self.eligible &= frame.frequencies > 0
         if design.weights is not None:
             self.weights = self._numbers(
                 "weights",
@@ -243,9 +255,9 @@ class DesignColumns:
         if variable.levels is not None:
             raise DataError(
                 f"The {role} column {getattr(self.design, role)!r} of the {self.frame.label} "
-                f"holds labels. {_FROM_LABELS[role]}"
+                f"holds labels. {_TO_BOOLEANS if role == 'domain' else _TO_NUMBERS}"
             )
-        good = valid(variable.values)
+        good = valid(variable.values) | (self.frame.people == 0)
         if not good.all():
             raise self._error(role, int((~good).sum()), *why)
         return variable.values
@@ -258,6 +270,7 @@ class DesignColumns:
         if role not in self._labels:
             what = f"The {role} column {name!r} of the {self.frame.label}"
             codes, labels = read_groups(self.frame.series(name, f"named as {role}"), what)
+            codes = np.where(self.frame.people > 0, codes, codes.clip(0))  # empty cells need none
             if (codes < 0).any():
                 fix = "Fill it in, or remove rows that are not part of the survey."
                 raise self._error(role, int((codes < 0).sum()), "missing or blank", fix)
@@ -270,18 +283,20 @@ class DesignColumns:
     def in_design(self) -> Array:
         """Which rows count towards the units. A row of weight zero is no unit by itself."""
         if self.weights is None or (self.design and self.design.psu):
-            return np.ones(len(self.frame), dtype=bool)
-        return self.weights > 0
+            return self.frame.people > 0
+        return (self.frame.people > 0) & (self.weights > 0)
 
     def sampling(self, used: Array) -> Sampling:
         """Describe the used rows, keeping the units that have none."""
-        if self.weights is None:
-            weights = np.full(used.sum(), 1 / used.sum())
-        else:
-            weights = self.weights[used] / self.weights[used].max()
-            weights /= weights.sum()
-        if self.design is None:
-            return Sampling(weights)
+        people = self.frame.people
+        is_table = self.frame.frequencies is not None
+        frequencies = people[used] if is_table else None
+        weights = 1.0 * people[used]
+        if self.weights is not None:
+            weights *= self.weights[used] / self.weights[used].max()
+        weights /= weights.sum()
+        if self.design is None or describe(self.design) is None:
+            return Sampling(weights, None, frequencies)
         design = self.design
         if design.replicate_weights:
             assert self.weights is not None and design.replicate_method is not None
@@ -290,7 +305,8 @@ class DesignColumns:
                 len(matrix), design.replicate_method, design.rho, design.scale
             )
             around = design.replicate_method == "successive-difference"
-            return ReplicateSampling(weights, published=SurveyReplicates(matrix, scales, around))
+            published = SurveyReplicates(matrix, scales, around)
+            return ReplicateSampling(weights, None, frequencies, published=published)
         strata, names = self.labels("strata")
         psu = self.labels("psu")[0] if self.design.psu else np.arange(len(strata))
         present = np.bincount(strata[used], minlength=len(names)) > 0
@@ -300,14 +316,17 @@ class DesignColumns:
         sizes = np.bincount(keys // span, minlength=len(names))[present]
         lonely = self.design.lonely_psu
         kept = [name for name, keep in zip(names, present, strict=True) if keep]
-        members = np.bincount(strata[rows], minlength=len(names))[present]
+        members = tally(strata[rows], people[rows], len(names))[present]
+        copies = tally(unit, people[rows]) if is_table and not design.psu else None
+        units = SamplingUnits(unit[used[rows]], sizes, lonely, frequencies=copies)
+        sizes = units.drawn
         fractions: Array | float = 0.0
         if design.fpc is not None:
             fractions = self._fractions((np.cumsum(present) - 1)[strata[rows]], rows, sizes)
         # A stratum that was taken whole has no variance, so it may have one PSU.
         whole = (fractions == 1) & (sizes == 1) & (sizes > 1).any()
         check_strata(sizes + whole, kept, lonely, self.frame.label, members)
-        return Sampling(weights, SamplingUnits(unit[used[rows]], sizes, lonely, fractions))
+        return Sampling(weights, replace(units, fractions=fractions), frequencies)
 
     def _fractions(self, stratum: Array, rows: Array, sizes: Array) -> Array:
         """Give the fraction of each stratum's PSUs that was sampled."""

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import people_in, tally
 from atrl._errors import DataError
 from atrl._frames.labels import VALUE_LABELS, Name, check_spellings, why_text
 from atrl._frames.precision import ARROW_FLOAT, as_written, twin, without_twins
@@ -37,9 +38,16 @@ class Variable:
     levels: tuple[Any, ...] | None = None
     precision: str = "float64"  # of the user's column; `values` are always float64
     scale: Scale | None = None
+    frequencies: Array | None = None  # of its rows, if they are a table's
 
     def __getitem__(self, which: slice | Array | list[int]) -> "Variable":
-        return replace(self, values=self.values[which])
+        frequencies = None if self.frequencies is None else self.frequencies[which]
+        return replace(self, values=self.values[which], frequencies=frequencies)
+
+    @property
+    def people(self) -> Array:
+        """The number of people in each row."""
+        return people_in(self.frequencies, len(self.values))
 
     @property
     def missing(self) -> Array:
@@ -62,9 +70,9 @@ class Variable:
         return recode(codes, found, levels), levels
 
     def counts(self) -> dict[Any, int]:
-        """Count the rows in each level that occurs."""
+        """The number of people in each level that occurs."""
         codes, levels = self.categories()
-        counts = np.bincount(codes + 1, minlength=len(levels) + 1)[1:]
+        counts = tally(codes + 1, self.people, len(levels) + 1)[1:]
         return dict(zip(levels, counts.tolist(), strict=True))
 
     def series(self, integers: bool, narrow: bool = True, ordered: bool = False) -> pd.Series:
@@ -163,6 +171,11 @@ def _precision(variables: list[Variable]) -> str:
     return found.pop() if len(found) == 1 else "float64"
 
 
+def _frequencies(variables: list[Variable]) -> Array | None:
+    counted = any(variable.frequencies is not None for variable in variables)
+    return np.concatenate([variable.people for variable in variables]) if counted else None
+
+
 def _pool_numbers(variables: list[Variable]) -> Variable:
     kind = _numeric_kind(variables) if len(variables) > 1 else variables[0].kind
     precision = _precision(variables)
@@ -171,7 +184,7 @@ def _pool_numbers(variables: list[Variable]) -> Variable:
         v.values if v.precision == precision else as_written(v.values, v.precision)
         for v in variables
     ]
-    return Variable(kind, np.concatenate(parts), precision=precision)
+    return Variable(kind, np.concatenate(parts), None, precision, None, _frequencies(variables))
 
 
 def _in_order(part: Scale, whole: Scale) -> bool:
@@ -215,7 +228,8 @@ def pool(name: Name, samples: Mapping[str, Variable]) -> Variable:
     levels = _merged(tuple(counts))
     codes = np.concatenate([recode(*variable.categories(), levels) for variable in variables])
     kind = "text" if variables[0].kind == "text" else "categorical"
-    return Variable(kind, codes, levels, _precision(variables), _pool_scales(variables, levels))
+    scale = _pool_scales(variables, levels)
+    return Variable(kind, codes, levels, _precision(variables), scale, _frequencies(variables))
 
 
 def _merged(levels: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -17,6 +17,7 @@ import numpy as np
 from scipy import sparse
 
 from atrl._core.arrays import Array, chunks, pair_products, pairs
+from atrl._core.frequencies import tally
 from atrl._core.sampling import LonelyPSU, stratum_rules
 from atrl._core.whitening import Coordinates
 from atrl._errors import DataError
@@ -65,10 +66,10 @@ def _union(blocks: Sequence[ColumnBlock], shares: Array) -> tuple[ColumnBlock, l
     return ColumnBlock(keys, pooled.loadings), maps
 
 
-def _sums(values: Array, group: Array, count: int) -> Array:
-    """Add up the rows of a matrix by group."""
+def _sums(values: Array, group: Array, count: int, times: Array | float = 1.0) -> Array:
+    """Add up the rows of a matrix by group, each so many `times`."""
     n = len(group)
-    return sparse.csr_array((np.ones(n), (group, np.arange(n))), shape=(count, n)) @ values
+    return sparse.csr_array((np.ones(n) * times, (group, np.arange(n))), shape=(count, n)) @ values
 
 
 @dataclass(frozen=True)
@@ -129,14 +130,18 @@ class ChunkMoments:
         cls,
         columns: Sequence[tuple[list[Key], Array]],
         weights: Array,
+        people: Array,
         group: Array,
         members: dict[Group, int],
         clustered: bool,
     ) -> "ChunkMoments":
         """Summarise used rows. `group` gives each one's place among `members`."""
         n = len(weights)
+        # A row's people multiply its square and its total alike.
+        root = np.sqrt(people)
+        shares, weights = weights * people / (weights @ people), weights * root
         coordinates = [
-            Coordinates.of(matrix, weights / weights.sum())
+            Coordinates.of(matrix, shares)
             if n and keys
             else Coordinates(np.zeros((1, len(keys))), [])
             for keys, matrix in columns
@@ -150,17 +155,18 @@ class ChunkMoments:
             m, z = (c.whiten(own[1][:, at]) for c, own in zip(coordinates, columns, strict=True))
             return WhitenedRows(m, z, weights[at].copy(), group[at].copy())
 
-        used = np.bincount(group, minlength=len(members))
+        used = tally(group, people, len(members))
         large = (used >= _worth_a_square(blocks)) | (len(members) == 1 and (None, None) in members)
         large &= not clustered
         squares = {int(index): np.zeros((size, size)) for index in np.flatnonzero(large)}
         totals = np.zeros((len(members), size))
         order = np.argsort(group, kind="stable") if len(squares) > 1 else None
         for part in chunks(n, size, least=512):
-            some = rows(part if order is None else order[part])
+            at = part if order is None else order[part]
+            some = rows(at)
             values = some.products()
             present, local = np.unique(some.group, return_inverse=True)
-            totals[present] += _sums(values.T, local, len(present))
+            totals[present] += _sums(values.T, local, len(present), root[at])
             for index in present[large[present]].tolist():
                 own = values if len(present) == 1 else values[:, some.group == index]
                 squares[index] += own @ own.T

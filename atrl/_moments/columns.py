@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import tally
 from atrl._errors import DataError
 from atrl._formula.auxiliary_terms import gap_name
 from atrl._formula.designs import Atom, Column, fill
@@ -38,7 +39,7 @@ def _spread(values: Array, gaps: Array, filler: float) -> Array:
 class ChunkColumns:
     """Learned factors and their values. A factor that no row here has is left out."""
 
-    rows: int
+    people: Array  # in each row
     factors: dict[str, Factor]
     values: dict[str, Array]  # in a gap, zero or the code -1
     gaps: dict[str, Array]  # of the factors that have any
@@ -46,7 +47,7 @@ class ChunkColumns:
 
     @classmethod
     def of(
-        cls, terms: Sequence[Term], factors: Mapping[str, Factor], data: Data, rows: int
+        cls, terms: Sequence[Term], factors: Mapping[str, Factor], data: Data, people: Array
     ) -> "ChunkColumns":
         """Evaluate terms on the used rows, in which only auxiliary variables have gaps."""
         absent = {name: gaps for name, v in data.items() if (gaps := v.missing).any()}
@@ -58,8 +59,8 @@ class ChunkColumns:
                     f"{gappy[0]!r} has gaps in the target, so it needs the target's rows. Compute "
                     "the term in the data frames, and list the new column."
                 )
-        chunk = cls(rows, {}, {}, {}, {})
-        for code in sorted({code for term in terms for code in term}) if rows else ():
+        chunk = cls(people, {}, {}, {}, {})
+        for code in sorted({code for term in terms for code in term}) if len(people) else ():
             factor = factors[code]
             chunk._learn(factor, data, absent.get(factor.variables[0]))
         if any(len(factor.levels or ()) > MAX_LEVELS for factor in chunk.factors.values()):
@@ -91,7 +92,7 @@ class ChunkColumns:
         found: dict[str, Counter[Any]] = {code: Counter() for code in self.factors}
         for code, factor in self.factors.items():
             if factor.levels is not None:
-                counts = np.bincount(self.values[code] + 1, minlength=len(factor.levels) + 1)[1:]
+                counts = tally(self.values[code] + 1, self.people, len(factor.levels) + 1)[1:]
                 labels = map(label_of, factor.levels)
                 found[code].update(dict(zip(labels, counts.tolist(), strict=True)))
         return found
@@ -118,4 +119,4 @@ class ChunkColumns:
         chosen = [c for term in terms for c in product(*map(self._choices, sorted(term)))]
         keys = [tuple((atom[0], label) for label, atom in c) for c in chosen]
         columns = [Column("", tuple(atom for _, atom in c)) for c in chosen]
-        return keys, fill(columns, self.values, slice(0, self.rows))
+        return keys, fill(columns, self.values, slice(0, len(self.people)))

@@ -89,8 +89,8 @@ class CrossTable:
     def of(cls, chunk: ChunkColumns, codes: Iterable[str]) -> "CrossTable":
         """Count one chunk. A gap is NaN, and so is a factor that the chunk lacks."""
         factors = chunk.factors
-        values = chunk.values
-        columns = {code: np.full(chunk.rows, np.nan) for code in sorted(codes)}
+        values, people = chunk.values, chunk.people
+        columns = {code: np.full(len(people), np.nan) for code in sorted(codes)}
         numbers: dict[tuple[str, int], Array] = {}
         for code, factor in sorted(factors.items()):
             if factor.levels is not None:
@@ -101,12 +101,12 @@ class CrossTable:
             # One number that stands for a row of a spline's basis.
             columns[code] = (np.sqrt(np.arange(1, factor.width + 1))[:, None] * values[code]).sum(0)
         apart: Counter[tuple[tuple[str, int], ...]] = Counter()
-        apart.update({(key,): int(np.count_nonzero(v)) for key, v in numbers.items()})
+        apart.update({(key,): int(people @ (v != 0)) for key, v in numbers.items()})
         apart.update(
-            {(a, b): int((numbers[a] != numbers[b]).sum()) for a, b in combinations(numbers, 2)}
+            {(a, b): int(people @ (numbers[a] != numbers[b])) for a, b in combinations(numbers, 2)}
         )
         widths = {code: f.width for code, f in factors.items() if f.levels is None}
-        return cls._grouped(pd.DataFrame(columns).assign(**{ROWS: 1}), widths, apart)
+        return cls._grouped(pd.DataFrame(columns).assign(**{ROWS: people}), widths, apart)
 
     @classmethod
     def _grouped(

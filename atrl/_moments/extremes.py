@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import mean_and_sd
 from atrl._moments.target_moments import Key
 
 BLUR = 0.01  # less than this, in standard deviations, gives a value away
@@ -30,8 +31,16 @@ class Tails:
     squares: float = 0.0
 
     @classmethod
-    def of(cls, values: Array, kept: int) -> "Tails":
-        """Keep that many values at each end."""
+    def of(cls, values: Array, kept: int, people: Array | None = None) -> "Tails":
+        """Keep that many people's values at each end."""
+        if people is not None and people.sum() > len(people):
+            order = np.argsort(values)
+            values, people, last = values[order], people[order], np.cumsum(people[order])
+            edges = kept, max(last[-1] - kept, kept)
+            inner = last.clip(*edges) - (last - people).clip(*edges)
+            count = int(inner.sum())
+            mean, sd = mean_and_sd(values, inner) if count else np.zeros(2)
+            return cls(np.repeat(values, people - inner), count, float(mean), float(count * sd**2))
         if len(values) <= 2 * kept:
             return cls(values.copy())
         values = np.sort(values)
@@ -83,17 +92,18 @@ class Extremes:
         blocks: Sequence[tuple[list[Key], Array]],
         gaps: Mapping[str, Array],
         weights: Array | None,
+        people: Array,
         least: int,
     ) -> "Extremes":
         """Look at one chunk's columns."""
         kept = least + SPARE
-        tails = {} if weights is None else {WEIGHTS: Tails.of(weights ** (2 / 3), kept)}
+        tails = {} if weights is None else {WEIGHTS: Tails.of(weights ** (2 / 3), kept, people)}
         for keys, matrix in blocks:
             for key, column in zip(keys, matrix, strict=True):
-                code = key[0][0]
-                tails[key] = Tails.of(column[~gaps[code]] if code in gaps else column, kept)
-        counts = Counter({code: int(rows.sum()) for code, rows in gaps.items()})
-        return cls(tails, blocks[0][1].shape[1], counts, kept)
+                known = ~gaps[key[0][0]] if key[0][0] in gaps else slice(None)
+                tails[key] = Tails.of(column[known], kept, people[known])
+        counts = Counter({code: int(rows @ people) for code, rows in gaps.items()})
+        return cls(tails, int(people.sum()), counts, kept)
 
     def _tails(self, key: Key) -> Tails:
         return self.tails.get(key) or Tails.zeros(self.rows - self.gaps[key[0][0]], self.kept)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import tally
 from atrl._core.progress import working
 from atrl._errors import held_warnings, require, warn
 from atrl._formula.auxiliary_terms import gap_name
@@ -37,10 +38,9 @@ def _groups(design: DesignColumns, used: Array) -> tuple[Array, dict[Group, int]
     """Give each used row's group, and the number of the design's rows in each group."""
     strata, stratum_names = design.labels("strata")
     psu, psu_names = design.labels("psu")
-    rows = design.in_design if design.design else used
-    keys, group, sizes = np.unique(
-        (strata * len(psu_names) + psu)[rows], return_inverse=True, return_counts=True
-    )
+    rows = design.in_design if describe(design.design) else used
+    keys, group = np.unique((strata * len(psu_names) + psu)[rows], return_inverse=True)
+    sizes = tally(group, design.frame.people[rows])
     places = (divmod(key, len(psu_names)) for key in keys.tolist())
     groups = [(stratum_names[stratum], psu_names[unit]) for stratum, unit in places]
     return group[used[rows]], dict(zip(groups, sizes.tolist(), strict=True))
@@ -96,29 +96,31 @@ class Summariser:
         for name in self.optional:
             data[name] = frame.variable(name, "named in auxiliary=")
             complete_rows({name: data[name]}, used, "target")  # for the checks that any column gets
-        gaps = {name: int((v.missing & design.eligible).sum()) for name, v in data.items()}
+        gaps = {name: frame.count(v.missing & design.eligible) for name, v in data.items()}
         data = take(data, used)
-        n = int(used.sum())
-        filled = Counter({name: int(data[name].missing.sum()) for name in self.optional})
+        n, people = frame.count(used), frame.people[used]
+        filled = Counter({name: int(data[name].missing @ people) for name in self.optional})
 
         terms = [*self._written, *self.auxiliary]
-        columns = ChunkColumns.of(terms, self.formulas.factors, data, n)
+        columns = ChunkColumns.of(terms, self.formulas.factors, data, people)
         blocks = [columns.block(own) for own in self.blocks]
-        weights = np.ones(n) if design.weights is None else design.weights[used]
+        weights = np.ones(len(people)) if design.weights is None else design.weights[used]
         clustered = bool(self.design and self.design.psu)
-        eligible = int(design.eligible.sum())
+        eligible = frame.count(design.eligible)
         few = max(self.min_cell or 0, FEW)
         codes = {code for term in self.blocks[1] for code in term}
         return ChunkSummary(
-            moments=ChunkMoments.of(blocks, weights, *_groups(design, used), clustered),
-            rows=Counter(used=n, incomplete=eligible - n, outside=len(frame) - eligible, chunks=1),
+            moments=ChunkMoments.of(blocks, weights, people, *_groups(design, used), clustered),
+            rows=Counter(
+                used=n, incomplete=eligible - n, outside=frame.count(~design.eligible), chunks=1
+            ),
             gaps=Counter(gaps),
             filled=filled,
             kinds={str(name): v.kind for name, v in data.items() if filled[name] < n},
             levels=columns.level_counts(),
             codings=columns.codings,
             extremes=Extremes.of(
-                blocks, columns.gaps, None if design.weights is None else weights, few
+                blocks, columns.gaps, None if design.weights is None else weights, people, few
             ),
             cells=CrossTable.of(columns, codes) if n and self.min_cell else None,
             populations=read_populations(design),

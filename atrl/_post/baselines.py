@@ -27,7 +27,7 @@ def _regression(
 ) -> pd.DataFrame:
     """Fit one sample's ordinary regression, whose `matrix` has the constant and then `columns`."""
     family = analysis.first.prepared.choices.family
-    coordinates = Coordinates.of(matrix)
+    coordinates = Coordinates.of(matrix, sample.sampling.unweighted)
     loadings = coordinates.loadings[:, 1:] * 1
     loadings[0] *= family.has_intercept
     span, triangle = np.linalg.qr(loadings)

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import mean_and_sd, ranked, tally
 from atrl._errors import DataError
 from atrl._frames.frames import complete_rows
 from atrl._frames.labels import MAX_NAMED_LEVELS, MIN_HOLDERS, Name, widely_held
@@ -28,6 +29,13 @@ class Rows(NamedTuple):
     def n_source(self) -> int:
         """The number of source rows."""
         return sum(pair.n_source for pair in self.pairs)
+
+    @property
+    def people(self) -> Array:
+        """The number of people in each row."""
+        return np.hstack(
+            [*(pair.source.people for pair in self.pairs), self.pairs[0].target.people]
+        )
 
     @property
     def is_subsample(self) -> bool:
@@ -54,7 +62,7 @@ class Rows(NamedTuple):
         pooled = pool(name, parts) if parts else Variable("number", np.empty(0))
         values = np.full(len(known), np.nan if pooled.levels is None else -1)
         values[known] = pooled.values
-        return replace(pooled, values=values)
+        return replace(pooled, values=values, frequencies=self.people)
 
     def factor(self, code: str) -> Variable:
         """A numeric factor as it was analysed, after any censoring."""
@@ -65,10 +73,10 @@ class Rows(NamedTuple):
     def levels(self, variable: Variable) -> tuple[dict[object, Array], Array]:
         """The rows of each level that several people hold, and the rows of all the others."""
         codes, levels = variable.categories()
-        once = codes
+        people = self.people
         if self.is_subsample and (codes[self.n_source :] >= 0).any():
-            once = codes[self.n_source :]
-        common = widely_held(range(len(levels)), np.bincount(once + 1, None, len(levels) + 1)[1:])
+            people[: self.n_source] = 0  # they are in the target too
+        common = widely_held(range(len(levels)), tally(codes + 1, people, len(levels) + 1)[1:])
         if len(common) > 2 * MAX_NAMED_LEVELS:
             raise DataError(
                 f"It has {len(common):,} levels, too many for a table. Band it, or list the other "
@@ -94,32 +102,33 @@ class Rows(NamedTuple):
                 yield RARE, True, np.where(gaps, np.nan, rare)
 
 
-def is_skewed(values: Array) -> bool:
+def is_skewed(values: Array, people: Array) -> bool:
     """Whether a measurement is better described by its median and quartiles."""
-    known = values[~np.isnan(values)]
-    if len(known) < MIN_HOLDERS or not np.ptp(known):
+    known, people = values[~np.isnan(values)], people[~np.isnan(values)]
+    if people.sum() < MIN_HOLDERS or not np.ptp(known):
         return False
-    return bool(abs(np.mean(((known - known.mean()) / known.std()) ** 3)) > SKEWED)
+    mean, sd = mean_and_sd(known, people)
+    return bool(abs(np.average(((known - mean) / sd) ** 3, weights=people)) > SKEWED)
 
 
-def _quartiles(values: Array, weights: Array) -> Array:
+def _quartiles(values: Array, weights: Array, people: Array) -> Array:
     """Weighted quartiles, which under equal weights are those of numpy and R."""
-    order = np.lexsort([weights, values])
-    middles = np.cumsum(weights[order]) - weights[order] / 2
-    return np.interp(middles[0] + np.ptp(middles) * np.arange(1, 4) / 4, middles, values[order])
+    values, each, cumulative = ranked(values, weights, people, most=2)
+    middles = cumulative - each / 2
+    return np.interp(middles[0] + np.ptp(middles) * np.arange(1, 4) / 4, middles, values)
 
 
-def statistics(values: Array, weights: Array, is_share: bool) -> list[float]:
+def statistics(values: Array, weights: Array, people: Array, is_share: bool) -> list[float]:
     """The `STATISTICS` of one line in one sample. Those of a few people are withheld."""
     known = ~np.isnan(values)
-    values = values[known]
-    if len(values) < MIN_HOLDERS:
+    values, people = values[known], people[known]
+    if people.sum() < MIN_HOLDERS:
         return [np.nan] * len(STATISTICS)
     a = weights[known] / weights[known].sum()
     # A constant's deviations are rounding error, by which no difference may be divided.
     is_constant = np.ptp(values) <= 1e-12 * abs(values[0])
     mean = values[0] if is_constant else a @ values
-    sd = 0 if is_constant else np.sqrt(a @ (values - mean) ** 2 / max(1 - a @ a, 1e-12))
+    sd = 0 if is_constant else np.sqrt(a @ (values - mean) ** 2 / max(1 - a / people @ a, 1e-12))
     if is_share:
-        return [mean, sd, values.sum(), np.nan, np.nan, np.nan]
-    return [mean, sd, len(values), *_quartiles(values, a)]
+        return [mean, sd, float(values @ people), np.nan, np.nan, np.nan]
+    return [mean, sd, int(people.sum()), *_quartiles(values, a, people)]

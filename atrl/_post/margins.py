@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import tally
 from atrl._covariance.statistic import LinearCombination, Statistic
 from atrl._errors import AtrlError, DataError, check_between, listing, warn
 from atrl._families.glm import GeneralisedLinear
@@ -80,7 +81,7 @@ def _groups(fit: FittedModel, by: Name | None) -> tuple[list[object], Array]:
             f"{by!r} has gaps, so some rows have no group. Give those a label of their own."
         )
     codes, levels = encoded.data[by].categories()
-    sizes = np.bincount(codes[encoded.in_target], minlength=len(levels))
+    sizes = tally(codes[encoded.in_target], encoded.target.people, len(levels))
     present = np.flatnonzero(sizes)
     if len(present) > MAX_NAMED_LEVELS or sizes[present].min() < MIN_HOLDERS:
         raise DataError(

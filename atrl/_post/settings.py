@@ -7,7 +7,8 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from atrl._core.arrays import Array, effective_size
+from atrl._core.arrays import Array
+from atrl._core.frequencies import ranked
 from atrl._errors import AtrlError, DataError, listing
 from atrl._fitting.estimate import FittedModel
 from atrl._formula.encoding import EncodedRows
@@ -72,12 +73,17 @@ def _distribution(fits: Iterable[FittedModel], name: Name) -> tuple[Array, Array
     encoded = fits[0].encoded
     values = encoded.data[name].values
     if len(values) > encoded.n_source:
-        values, weights = values[encoded.in_target], encoded.target.weights
+        values, weights, people = (
+            values[encoded.in_target],
+            encoded.target.weights,
+            encoded.target.people,
+        )
     else:
         values = np.hstack([fit.encoded.data[name].values for fit in fits])
-        weights = np.hstack([f.source_weights * effective_size(f.source_weights) for f in fits])
-    order = np.lexsort([weights, values])
-    return values[order], np.cumsum(weights[order]) / weights.sum()
+        weights = np.hstack([f.source_weights * f.ess for f in fits])
+        people = np.hstack([fit.encoded.source.people for fit in fits])
+    values, _, cumulative = ranked(values, weights, people, MIN_HOLDERS)
+    return values, cumulative / weights.sum()
 
 
 def _round_quantile(values: Array, cumulative: Array, share: float) -> float:

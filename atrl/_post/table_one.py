@@ -53,12 +53,12 @@ def _gaps(samples: Sequence[EncodedSample], name: Name) -> float:
     """The number of rows in the domain that lack a column, used or not."""
     if any(name not in sample.frame for sample in samples):
         return np.nan
-    return sum(int((s.frame.variable(name).missing & s.eligible).sum()) for s in samples)
+    return sum(s.frame.count(s.frame.variable(name).missing & s.eligible) for s in samples)
 
 
 def _weights(fits: Sequence[FittedModel], shares: Array) -> dict[str, Array]:
     """Each population's weights on all the rows, which are NaN outside it."""
-    sources = {"source": [fit.encoded.n_source * fit.encoded.source.weights for fit in fits]}
+    sources = {"source": [f.encoded.source.counts.used * f.encoded.source.weights for f in fits]}
     if fits[0].w is not None:
         sources["weighted"] = [a * fit.source_weights for a, fit in zip(shares, fits, strict=True)]
     target = fits[0].encoded.target.weights
@@ -86,7 +86,8 @@ def _notes(rows: Rows, is_censored: bool, ungrouped: int) -> list[str]:
     """How the rows differ from those of the frames."""
     first = rows.pairs[0]
     notes = []
-    if any(np.ptp(s.weights) > 1e-12 * s.weights[0] for p in rows.pairs for s in p.samples):
+    each = (s.weights / s.people for pair in rows.pairs for s in pair.samples)
+    if any(np.ptp(own) > 1e-12 * own[0] for own in each):
         weights = "any survey weights"
         own = [c for c in first.source.design_columns if c not in first.target.design_columns]
         if rows.is_subsample and own:
@@ -106,12 +107,14 @@ def _notes(rows: Rows, is_censored: bool, ungrouped: int) -> list[str]:
     return notes
 
 
-def _line(values: Array, is_share: bool, weights: Mapping[str, Array]) -> dict[str, float]:
+def _line(
+    values: Array, people: Array, is_share: bool, weights: Mapping[str, Array]
+) -> dict[str, float]:
     """One line's statistics in each population, and their standardised differences."""
     line: dict[str, float] = {}
     for key, own in weights.items():
         inside = ~np.isnan(own)
-        found = statistics(values[inside], own[inside], is_share)
+        found = statistics(values[inside], own[inside], people[inside], is_share)
         line |= {key + ending: value for ending, value in zip(STATISTICS, found, strict=True)}
     sds = line["source_sd"], line["target_sd"]
     for key, title in (("source", "difference"), ("weighted", "weighted_difference")):
@@ -133,7 +136,7 @@ def table_one(
     if first.moments is not None:
         raise needs_rows("table_one()", "Print the TargetSummary for the target's means")
     names = _variables(rows, variables)
-    everyone = _weights(fits, shares)
+    everyone, people = _weights(fits, shares), rows.people
     groups = {"": np.True_} if by is None else _groups(rows, by)
     if not isinstance(labels, Mapping | None) or not set(labels or ()) <= {*names, by}:
         raise AtrlError("labels must be a dict whose keys are among the table's variables.")
@@ -159,9 +162,12 @@ def table_one(
         }
         with concerning(repr(name)):
             for level, is_share, values in rows.lines(variable, name in declared):
-                kind = {"is_share": is_share, "is_skewed": not is_share and is_skewed(values)}
+                kind = {
+                    "is_share": is_share,
+                    "is_skewed": not is_share and is_skewed(values, people),
+                }
                 for group, own in weights.items():
-                    lines[group, name, level] = kind | _line(values, is_share, own) | gaps
+                    lines[group, name, level] = kind | _line(values, people, is_share, own) | gaps
     keys = [key for group in groups for key in lines if key[0] == group]
     index = pd.MultiIndex.from_tuples(keys, names=["group", "variable", "level"])
     table = pd.DataFrame([lines[key] for key in keys], index)
@@ -170,14 +176,14 @@ def table_one(
     later = [c for c in table if c.endswith(("is_skewed", *STATISTICS[2:]))]
     table = table[[*table.columns.drop(later), *later]]
     sizes = {
-        (group, key): (len(own), effective_size(own) if len(own) else 0)
+        (group, key): (int(people @ at), effective_size(own[at], people[at]) if at.any() else 0)
         for group in groups
-        for key in everyone
-        for own in [weights[group][key][~np.isnan(weights[group][key])]]
+        for key, own in weights[group].items()
+        for at in [~np.isnan(own)]
     }
     # A sample without the column has no groups, and so no table.
     grouped = {key: sum(sizes[group, key][0] for group in groups) for key in ("source", "target")}
-    total = {"source": rows.n_source, "target": len(first.target.weights)}
+    total = {"source": int(people[: rows.n_source].sum()), "target": first.target.counts.used}
     if rows.is_subsample and grouped["target"]:
         del total["source"]
     ungrouped = sum(n - grouped[key] for key, n in total.items() if grouped[key])

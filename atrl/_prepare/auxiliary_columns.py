@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import rows_of, tally
 from atrl._errors import DataError, OverlapError
 from atrl._formula.auxiliary_terms import JOINED, gap_name, with_auxiliary
 from atrl._formula.encoding import Encoding
@@ -23,16 +24,11 @@ MIN_PEOPLE = 5  # whom a column must set apart in each sample, beyond the other 
 
 def _typical_row(variable: Variable) -> int:
     """Find a row with the median, or with the commonest level. Every term is defined there."""
-    values = variable.values
+    values, people = variable.values, variable.people
     if variable.levels is None:
-        middle = (len(values) - 1) // 2
-        return int(np.argpartition(values, middle)[middle])
-    return int(np.argmax(values == np.bincount(values).argmax()))
-
-
-def _filled(observed: Variable, gaps: Array, donor: int) -> Variable:
-    """Spread the observed values over all rows, with the donor's in the gaps."""
-    return observed[np.where(gaps, donor, np.cumsum(~gaps) - 1)]
+        order = np.argsort(values)
+        return int(order[rows_of(people[order], (people.sum() - 1) // 2)])
+    return int(np.argmax(values == tally(values, people).argmax()))
 
 
 def read_filled(name: Name, samples: Sequence[EncodedSample]) -> tuple[Variable, Array, Variable]:
@@ -50,7 +46,11 @@ def read_filled(name: Name, samples: Sequence[EncodedSample]) -> tuple[Variable,
         observed[sample.label] = variable[np.flatnonzero(~gaps[-1])]
     pooled = pool(name, observed)
     donor = _typical_row(pooled[: int((~gaps[0]).sum())])
-    return _filled(pooled, np.concatenate(gaps), donor), np.concatenate(gaps), pooled[[donor]]
+    absent = np.concatenate(gaps)
+    filled = pooled[np.where(absent, donor, np.cumsum(~absent) - 1)]
+    if filled.frequencies is not None:
+        filled = replace(filled, frequencies=np.concatenate([s.people for s in samples]))
+    return filled, absent, pooled[[donor]]
 
 
 class FilledFrame(Frame):
@@ -123,7 +123,7 @@ def join(
         for sample in samples:  # for the checks that any column gets
             complete_rows({name: sample.frame.variable(name)}, sample.used, sample.label)
         data[name], gaps, filling = read_filled(name, samples)
-        counts = [int(gaps[sample.at].sum()) for sample in samples]
+        counts = [int(gaps[sample.at] @ sample.people) for sample in samples]
         if moments is not None:
             data[name] = pool(
                 name, {"source": data[name], "target": moments.empty_variables([name])[name]}
@@ -132,7 +132,7 @@ def join(
         filled[name] = FilledGaps(filling, *counts)
         if any(counts):
             code = gap_name(name)
-            data[code] = Variable("number", 1.0 * gaps)
+            data[code] = Variable("number", 1.0 * gaps, frequencies=data[name].frequencies)
             factors[code] = Factor.of_column(code, code)
             indicators.append((code,))
     formulas = with_auxiliary(encoded.formulas, [*terms, *indicators], factors)
@@ -188,7 +188,9 @@ def prune(
     if parts is None:
         samples = [_people(matrix[:, s.at], s.weights, s.counts.used) for s in encoded.samples]
     else:
-        samples = [_people(matrix[:, at], weights, len(weights)) for at, weights in parts]
+        samples = [
+            _people(matrix[:, at], weights, encoded.people[at].sum()) for at, weights in parts
+        ]
     floors = [np.maximum(1e-8 * np.diag(moments), 1e-20) for moments in samples]
     left_out = set()
     for j in [*(j for j in range(1, len(matrix)) if j not in doubtful), *doubtful]:

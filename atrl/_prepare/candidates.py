@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import mean_and_sd
 from atrl._core.progress import tick
 from atrl._core.whitening import Coordinates
 from atrl._errors import AtrlError, held_warnings
@@ -52,15 +53,17 @@ def share_outside(variable: Variable, source: slice | Array, target: slice | Arr
     """Give the share of the target's rows that lie beyond the source's values, less chance."""
     ours = variable.values[source]
     theirs = variable.values[target]
+    people = variable.people
     if variable.levels is not None:
-        return float(np.mean(~np.isin(theirs, np.unique(ours))))
-    return float(np.mean((theirs < ours.min()) | (theirs > ours.max()))) - 4 / len(ours)
+        return float(np.average(~np.isin(theirs, np.unique(ours)), weights=people[target]))
+    beyond = (theirs < ours.min()) | (theirs > ours.max())
+    return float(np.average(beyond, weights=people[target]) - 4 / people[source].sum())
 
 
 def _is_id(name: Name, variable: Variable, n: int) -> bool:
     """Know an id by its name, or as whole numbers that count a sample's rows off."""
     values = variable.values[:n]
-    different = len(pd.unique(values))
+    different, n = len(pd.unique(values)), int(variable.people[:n].sum())
     if variable.levels is not None:
         return different == n
     if not np.array_equal(values, values.round()):
@@ -76,7 +79,10 @@ def _read(encoded: EncodedSamples, name: Name) -> tuple[Variable, Array]:
         raise _UnsuitableError("a design column")
     if any(sample.frame.series(name).dtype.kind in "mM" for sample in encoded.samples):
         raise _UnsuitableError("dates or times")
-    if max(sample.variable(name).missing.mean() for sample in encoded.samples) > MAX_GAPS:
+    if (
+        max(s.frame.share(s.frame.variable(name).missing, s.used) for s in encoded.samples)
+        > MAX_GAPS
+    ):
         raise _UnsuitableError("mostly missing")
     variable, gaps, _ = read_filled(name, encoded.samples)
     if _is_id(name, variable, encoded.n_source):
@@ -147,8 +153,10 @@ class Screen:
         if not np.ptp(columns, axis=1).any():
             return Candidate(name, "constant")
         difference = standardised_difference(encoded, columns)
-        rare = [gaps[sample.at].sum() < MIN_PEOPLE for sample in encoded.samples]
-        lopsided = any(rare) and max(gaps[s.at].mean() for s in encoded.samples) > MAX_OUTSIDE
+        counts, sizes = np.array(
+            [(gaps[s.at] @ s.people, s.counts.used) for s in encoded.samples]
+        ).T
+        lopsided = counts.min() < MIN_PEOPLE and (counts / sizes).max() > MAX_OUTSIDE
         ours = columns[:, encoded.in_source]
         varies = np.ptp(ours, axis=1) > 0
         outside = share_outside(variable, encoded.in_source, encoded.in_target)
@@ -156,7 +164,8 @@ class Screen:
         if not varies.any() or one_value:
             return Candidate(name, NO_OVERLAP if outside > 0 else "constant", np.nan, difference)
         ours = ours[varies][variable.levels is not None :]
-        ours = (ours - ours.mean(axis=1, keepdims=True)) / ours.std(axis=1, keepdims=True)
+        mean, sd = mean_and_sd(ours, encoded.source.people)
+        ours = (ours - mean[:, None]) / sd[:, None]
         residuals = self._residuals(ours)
         values, vectors = np.linalg.eigh(residuals @ residuals.T)
         new = values > 1e-6

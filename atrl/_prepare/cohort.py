@@ -54,9 +54,9 @@ def _no_time(sample: SampleFrame, formulas: Formulas, person_time: bool) -> Arra
 
 def _blank_zeros(sample: SampleFrame, name: str, y: Array, person_time: bool) -> str | None:
     """A doubt about an event or a count that is never 0 but is often missing."""
-    known = y[sample.eligible & ~np.isnan(y)]
-    gaps = int(sample.eligible.sum()) - len(known)
-    if gaps <= max(4, len(known) / 20) or known.min(initial=2) != 1:
+    rows, count = sample.eligible & ~np.isnan(y), sample.frame.count
+    known, gaps = y[rows], count(sample.eligible & ~rows)
+    if gaps <= max(4, count(rows) / 20) or known.min(initial=2) != 1:
         return None
     message = (
         f"The outcome {name!r} is missing in {counted(gaps, 'row')} of the {sample.label} and is "
@@ -65,15 +65,16 @@ def _blank_zeros(sample: SampleFrame, name: str, y: Array, person_time: bool) ->
     )
     if known.max() == 1:
         raise DataError(message)
-    return message if person_time and gaps > (known == 1).sum() / 4 else None
+    return message if person_time and gaps > count(rows & (y == 1)) / 4 else None
 
 
 def _outcome_loss(sample: SampleFrame, formulas: Formulas, y: Array, no_time: Array) -> str | None:
     """A loss of rows that falls on the events or on the others. It is refused if it takes all."""
     name = formulas.outcome
+    count = sample.frame.count
     rows = sample.eligible & ~np.isnan(y)
     if (y[rows] == 1).all():  # subset= may have left out the censored for their gaps
-        rows = ~np.isnan(y)
+        rows = ~np.isnan(y) & (sample.frame.people > 0)
     if not rows.any() or y[rows].min() != 0:
         return None
     names = [n for n in formulas.variables() if n != formulas.hazard and n in sample.frame]
@@ -88,11 +89,16 @@ def _outcome_loss(sample: SampleFrame, formulas: Formulas, y: Array, no_time: Ar
         own, others = (rows & ((y != 0) == value) for value in (side, not side))
         if not own.any() or not others.any():
             return None
-        share, rest, overall = (lost[among].mean() for among in (own, others, rows))
-        noise = np.sqrt(overall * (1 - overall) * (1 / own.sum() + 1 / others.sum()))
-        if share < MAX_LOSS or share < 4 * rest or share - rest < 4 * noise or lost[own].sum() < 5:
+        share, rest, overall = (sample.frame.share(lost, among) for among in (own, others, rows))
+        noise = np.sqrt(overall * (1 - overall) * (1 / count(own) + 1 / count(others)))
+        if (
+            share < MAX_LOSS
+            or share < 4 * rest
+            or share - rest < 4 * noise
+            or count(lost & own) < 5
+        ):
             continue
-        cause = max(causes, key=lambda cause: causes[cause][own].sum())
+        cause = max(causes, key=lambda cause: count(causes[cause] & own))
         fix = "Find those values" if share == 1 else "Impute them, and use atrl.pool_imputations"
         timed = formulas.variables([formulas.special.times or formulas.special.offsets])
         if cause in ("no time at risk", *(f"no value of {n!r}" for n in timed)):
@@ -129,7 +135,7 @@ def cohort_rows(
             "a short time, such as half a day, or leave them out."
         )
     no_time &= y == 0
-    if count := int(no_time.sum()):
+    if count := sample.frame.count(no_time):
         notes.append(
             f"Left out {counted(count, f'{sample.label} row')} with no event and, by {timed}, no "
             "time at risk. Such rows add nothing to the regression."
@@ -142,7 +148,8 @@ def only_cases(encoded: EncodedSamples) -> str | None:
     if encoded.formulas.special.exit is None:
         return None
     event = encoded.values[encoded.formulas.outcome][0]
-    censored = {s.label: (event[s.at] == 0).mean() for s in encoded.samples if s.counts.used >= 50}
+    large = [sample for sample in encoded.samples if sample.counts.used >= 50]
+    censored = {s.label: np.average(event[s.at] == 0, weights=s.people) for s in large}
     if min(censored.values(), default=1) > 0 or max(censored.values()) < MAX_LOSS:
         return None
     return (

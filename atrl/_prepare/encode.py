@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import tally
 from atrl._core.sampling import Sampling
 from atrl._errors import DataError, OverlapError, counted, listing, warn
 from atrl._formula.encoding import Encoding
@@ -43,7 +44,7 @@ class SampleFrame:
         """Refuse a sample with no rows, before its columns are judged."""
         columns = DesignColumns(design, Frame(data, label))
         if not columns.eligible.any():
-            where = " in the domain with a positive weight" if len(columns.frame) else ""
+            where = " in the domain with a positive weight or count" if len(columns.frame) else ""
             raise DataError(
                 f"The {label} is empty: it has no rows{where}. Check how it was selected."
             )
@@ -80,7 +81,7 @@ class SampleFrame:
         columns = self.variables(names)
         formulas.check_gaps(columns, self.eligible, self.label)
         used = complete_rows(columns, self.eligible, self.label, missing)
-        if used.sum() < 2:
+        if self.frame.count(used) < 2:
             empty = [name for name, v in columns.items() if v.missing[self.eligible].all()]
             if used.sum() == self.eligible.sum():
                 cause = "Check how it was selected."
@@ -94,10 +95,12 @@ class SampleFrame:
     def heavy_loss(self, names: Sequence[Name], complete: Array) -> str | None:
         """Describe the loss of a large share of the rows to gaps, if there is one."""
         eligible = self.eligible
-        lost = 1 - complete.sum() / eligible.sum()
+        lost = 1 - self.frame.share(complete, eligible)
         if lost <= MAX_LOSS:
             return None
-        shares = {name: v.missing[eligible].mean() for name, v in self.variables(names).items()}
+        shares = {
+            k: self.frame.share(v.missing, eligible) for k, v in self.variables(names).items()
+        }
         return describe_loss(self.label, lost, shares)
 
     @property
@@ -116,14 +119,14 @@ class SampleFrame:
         sampling = self.sampling(used, target)
         check_df(sampling.df, self.label)
         counts = RowCounts(
-            used=int(used.sum()),
-            incomplete=int(self.eligible.sum() - complete.sum()),
-            outside=int((~self.eligible).sum()),
-            unmatched=int(complete.sum() - used.sum()),
+            used=sampling.size,
+            incomplete=self.frame.count(self.eligible & ~complete),
+            outside=self.frame.count(~self.eligible),
+            unmatched=self.frame.count(complete & ~used),
             df=sampling.df,
             design=describe(self.design.design),
         )
-        at = slice(start, start + counts.used)
+        at = slice(start, start + len(sampling.weights))
         columns = self.design_columns
         return EncodedSample(
             self.name, at, sampling, counts, self.frame, used, columns, self.eligible
@@ -133,6 +136,7 @@ class SampleFrame:
 def _unmatched(
     formulas: Formulas,
     values: Mapping[str, Array],
+    frequencies: Array,
     label: str,
     at: slice,
     in_target: slice,
@@ -147,7 +151,7 @@ def _unmatched(
         if factor.levels is None or not formulas.is_shared(code):
             continue
         in_ours, in_theirs = (
-            np.bincount(values[code][rows], minlength=len(factor.levels))
+            tally(values[code][rows], frequencies[rows], len(factor.levels))
             for rows in (at, in_target)
         )
         ours, theirs = (
@@ -159,7 +163,7 @@ def _unmatched(
             theirs = dict.fromkeys(moments.levels_of(factor), -1)
         check_spellings(code, ours, theirs, counts=people)
         among = len({*ours, *theirs})
-        size = len(values[code])
+        size = frequencies.sum()
         if new := [level for level in theirs if level not in ours]:
             if code in only_strata:  # a stratum has no coefficient to borrow
                 continue
@@ -220,10 +224,12 @@ def encode(
     if isinstance(target, TargetMoments):
         moments = target
         theirs = moments.empty_variables(shared)
+        in_target = np.zeros(0, dtype=int)
     else:
         moments = None
         target_rows = target.complete_rows(formulas, shared, missing)
         theirs = take(target.variables(shared), target_rows)
+        in_target = target.frame.people[target_rows]
         losses.append(target.heavy_loss(shared, target_rows))
 
     used = [rows.copy() for rows in complete]
@@ -240,10 +246,15 @@ def encode(
         n = places[-1].stop
         repeated = places[-1] if sources[-1].name == "target" else None
         learned, values = learn(formulas, codes, data, n, repeated)
+        people = np.hstack(
+            [*(s.frame.people[u] for s, u in zip(sources, used, strict=True)), in_target]
+        )
         settled = True
         for source, rows, at, why in zip(sources, used, places, reasons, strict=True):
-            unmatched, more = _unmatched(learned, values, source.label, at, slice(n, None), moments)
-            if more and (~unmatched).sum() < 2:
+            unmatched, more = _unmatched(
+                learned, values, people, source.label, at, slice(n, None), moments
+            )
+            if more and people[at][~unmatched].sum() < 2:
                 raise OverlapError(
                     f"No {source.label} rows are left without {' and '.join(more)}, which the "
                     "target lacks. Merge levels, or leave a variable out."

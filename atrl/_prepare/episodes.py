@@ -19,6 +19,8 @@ MAX_COLUMNS = 50
 def _keys(encoded: EncodedSamples, sample: EncodedSample) -> Iterator[Array]:
     """Codes that may name the person: each column of the frame, and the covariates together."""
     formulas = encoded.formulas
+    if sample.people.max() > 1:  # a table's rows name no one
+        return
     for name in dict.fromkeys([*sample.design_columns[:3], *sample.frame.names[:MAX_COLUMNS]]):
         with suppress(AtrlError, TypeError, NotImplementedError):
             yield pd.factorize(sample.frame.series(name)[sample.used])[0]
@@ -28,11 +30,11 @@ def _keys(encoded: EncodedSamples, sample: EncodedSample) -> Iterator[Array]:
         yield shared.groupby(names).ngroup().to_numpy()
 
 
-def _cut(keys: Iterator[Array], entry: Array, exit: Array, event: Array) -> Array:
+def _cut(keys: Iterator[Array], entry: Array, exit: Array, event: Array, people: Array) -> Array:
     """The rows that end where another row of the same person begins."""
     cut = np.zeros(len(exit), dtype=bool)
     later = entry[entry > entry.min()]
-    if np.isin(later, exit).sum() < LEAST_CUT * len(exit):
+    if people[entry > entry.min()] @ np.isin(later, exit) < LEAST_CUT * people.sum():
         return cut
     for key in keys:
         order = np.lexsort([entry, key])
@@ -43,8 +45,8 @@ def _cut(keys: Iterator[Array], entry: Array, exit: Array, event: Array) -> Arra
             cut[order[:-1][meets]] = True
             return cut
     # With nothing to name the person, every late entry must have a censored exit of its own.
-    starts = pd.Series(later).value_counts()
-    ends = pd.Series(exit[event == 0]).value_counts().reindex(starts.index, fill_value=0)
+    starts = pd.Series(people).groupby(entry).sum().iloc[1:]
+    ends = pd.Series(people * (event == 0)).groupby(exit).sum().reindex(starts.index, fill_value=0)
     return np.isin(exit, later) & (event == 0) if (ends >= starts).all() else cut
 
 
@@ -77,7 +79,9 @@ def unlike_cuts(encoded: EncodedSamples) -> str | None:
         if times is None or entry is None:
             pieces.append(length[at][_cut_without_times(keys, event[at])])
         else:
-            pieces.append(length[at][_cut(keys, entry[at], times.exit[at], event[at])])
+            pieces.append(
+                length[at][_cut(keys, entry[at], times.exit[at], event[at], sample.people)]
+            )
     means = [own.mean() if len(own) else np.inf for own in pieces]
     finer = int(means[1] < means[0])
     if all(map(len, pieces)):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import mean_and_sd
 from atrl._errors import DataError, listing
 from atrl._formula.factors import Data, Factor, quoted
 from atrl._frames.labels import Name
@@ -113,7 +114,8 @@ class ImputedVariables:
     ) -> "ImputedVariables":
         """Learn the scales from the source."""
         x = [quantity.observed(encoded.data, encoded.values).values for quantity in continuous]
-        return cls(continuous, np.array([[v.mean() for v in x], [v.std() for v in x]]), stages)
+        scales = mean_and_sd(np.reshape(x, (-1, encoded.n_source)), encoded.source.people)
+        return cls(continuous, np.array(scales), stages)
 
     @property
     def quantities(self) -> list[ImputedQuantity]:

@@ -31,6 +31,7 @@ from atrl._prepare.samples import EncodedSample, EncodedSamples
 from atrl._prepare.strata import thin_strata, without_own_strata
 from atrl._prepare.subsample import MeasuredRows
 from atrl._prepare.subset import Subset, restricted
+from atrl._prepare.tables import counts_as_weights, frequency_notes, refuse_tables
 from atrl._prepare.units import unlike_sources
 
 
@@ -134,6 +135,10 @@ class Transfers:
         if len(self.encoded.sources) > 1:
             _check_borrowed_levels(self.encoded, source)
         encoded = self.encoded.between(source, target or self.encoded.target)
+        if self.choices.cross_fitted:
+            refuse_tables(encoded, "A learner's cross-fitting", "Use parametric nuisance models")
+        if getattr(self.choices.family, "efron", False):
+            refuse_tables(encoded, 'ties="efron"', 'Use ties="breslow"')
         cuts = unlike_cuts(encoded) if self.choices.family.person_time else None
         encoded = align_follow_up(without_own_strata(encoded), self.choices.family.person_time)
         thin = thin_strata(encoded) if self.choices.ratio else None
@@ -176,7 +181,8 @@ def _encode_cohorts(
     measured = sources[-1] if isinstance(sources[-1], MeasuredRows) else None
     checked = [cohort_rows(s, formulas, family.person_time) for s in sources if s is not measured]
     sources = [sample for sample, _ in checked]
-    notes = [note for _, own in checked for note in own]
+    frames = [*sources, target] if isinstance(target, SampleFrame) else [*sources]
+    notes = [*frequency_notes(frames), *(note for _, own in checked for note in own)]
     if isinstance(target, SampleFrame):
         target, own = cohort_rows(target, formulas, family.person_time)
         notes += own
@@ -191,6 +197,7 @@ def _encode_cohorts(
         measured.part_of_cohort(encoded.sources[-1], encoded.target) if measured else None,
         person_time_as_covariate(encoded) if family.person_time else None,
         *unlike_sources(encoded),
+        *(counts_as_weights(sample, formulas) for sample in frames),
     )
 
 

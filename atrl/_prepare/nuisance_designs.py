@@ -40,7 +40,7 @@ def nuisance_design(encoded: EncodedSamples, side: NuisanceFormula, role: str) -
     others = [column for column in columns if column.atoms]
     names = [column.name for column in [INTERCEPT, *others]]
     matrix = encoded.matrix([INTERCEPT, *others])
-    coordinates = Coordinates.of(matrix[:, encoded.in_source])
+    coordinates = Coordinates.of(matrix[:, encoded.in_source], encoded.source.sampling.unweighted)
     matrix, only_here = coordinates.whiten_in_place(matrix)
     if only_here:
         raise OverlapError(

@@ -97,7 +97,7 @@ def check_outcome_terms(encoded: EncodedSamples) -> None:
             named = listing(sorted(names, key=str))
             raise DataError(f"{shown!r} uses {named}, which is part of the outcome. {_WHY}")
         sample = encoded.target if formulas.is_shared(code) else encoded.sources[0]
-        rows = slice(sample.at.start, sample.at.stop, -(-sample.counts.used // MOST_ROWS))
+        rows = sample.spaced(-(-sample.counts.used // MOST_ROWS))
         values = np.atleast_2d(encoded.values[code])[0, rows]
         for name, outcome in outcomes.items():
             # The product of a treatment and the time is zero in the untreated.

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import mean_and_sd
 from atrl._errors import OverlapError, listing
 from atrl._frames.labels import Name
 from atrl._prepare.model import PreparedModel
@@ -60,7 +61,7 @@ def _narrow_ranges(encoded: EncodedSamples) -> Iterator[str]:
         variable = encoded.data[name]
         if variable.levels is None and name not in encoded.formulas.unmeasured:
             ours, theirs = (
-                variable.values[s.at][:: max(s.counts.used // 2000, 1)] for s in encoded.samples
+                variable.values[s.spaced(s.counts.used // 2000)] for s in encoded.samples
             )
             inside = ((ours >= theirs.min()) & (ours <= theirs.max())).mean()
             if inside < 0.02 and len(theirs) >= 20:
@@ -72,7 +73,7 @@ def extrapolation(prepared: PreparedModel) -> str | None:
     encoded = prepared.encoded
     if encoded.moments is None:
         # By chance alone, about 2 / n of the target lies outside a source of n rows.
-        usual = 0.1 + 4 / encoded.n_source
+        usual = 0.1 + 4 / encoded.source.counts.used
         found = [
             f"{share:.0%} of the target lies outside the source's range of {name!r}"
             for name, share in outside_range(encoded)[0].items()
@@ -113,7 +114,8 @@ def no_ratio(prepared: PreparedModel) -> OverlapError:
     """Explain a ratio that has no solution, where no one column is to blame."""
     names, source, means = _ratio_columns(prepared)
     varies = np.ptp(source, axis=1) > 1e-12 * np.abs(source).max(axis=1)
-    gaps = np.abs(means - source.mean(axis=1))[varies] / source[varies].std(axis=1)
+    ours, sds = mean_and_sd(source[varies], prepared.source.sampling.people)
+    gaps = np.abs(means[varies] - ours) / sds
     worst = np.array(names)[varies][np.argsort(-gaps)[:3]].tolist()
     return OverlapError(
         "The density ratio has no solution: a combination of its terms separates the "

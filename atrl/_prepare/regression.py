@@ -76,7 +76,7 @@ def _whiten_on_target(
     if len(columns) == 1:
         return np.ones((1, encoded.in_target.stop)), {(): np.ones(1)}
     matrix = encoded.matrix(columns, modifiers)
-    coordinates = Coordinates.of(matrix[:, encoded.in_target])
+    coordinates = Coordinates.of(matrix[:, encoded.in_target], encoded.target.sampling.unweighted)
     whitened, only_here = coordinates.whiten_in_place(matrix)
     if only_here:
         why = coordinates.redundancy([column.name for column in columns], only_here[0])
@@ -100,7 +100,7 @@ def _unmeasured_parts(
         loadings = dict(zip(plain, np.vstack([means, np.diag(sds)]).T, strict=True))
         return UnmeasuredParts({"u": x, "x": x, "codes": codes}, imputed, LinearBasis()), loadings
     matrix = fill(columns, encoded.values, encoded.in_source)
-    coordinates = Coordinates.of(matrix)
+    coordinates = Coordinates.of(matrix, encoded.source.sampling.unweighted)
     u = coordinates.whiten_in_place(matrix)[0][1:]
     loadings = {c.atoms: v for c, v in zip(columns, coordinates.loadings.T, strict=True)}
     if choices.imputer is not None:

@@ -5,7 +5,7 @@ import pandas as pd
 
 from atrl._core.arrays import Array
 from atrl._errors import AtrlError
-from atrl._prepare.samples import EncodedSamples
+from atrl._prepare.samples import EncodedSample, EncodedSamples
 
 TRIED = 200  # rows of the smaller sample that are looked for in the larger
 MAX_COLUMNS = 20
@@ -18,9 +18,9 @@ def _keys(columns: list[Array], keys: Array | float = 0.0) -> Array:
     return np.asarray(keys)
 
 
-def _found(keys: Array, small: slice, large: slice) -> float:
-    tried = keys[small][:: max(len(keys[small]) // TRIED, 1)]
-    return float(np.isin(tried, keys[large][pd.Series(keys[large]).isin(tried).to_numpy()]).mean())
+def _found(keys: Array, small: EncodedSample, large: EncodedSample) -> float:
+    tried, among = keys[small.spaced(small.counts.used // TRIED)], keys[large.at]
+    return float(np.isin(tried, among[pd.Series(among).isin(tried).to_numpy()]).mean())
 
 
 def same_people(encoded: EncodedSamples) -> str | None:
@@ -28,7 +28,7 @@ def same_people(encoded: EncodedSamples) -> str | None:
     if encoded.moments is not None:
         return None
     samples = encoded.samples
-    small, large = (sample.at for sample in sorted(samples, key=lambda s: s.counts.used))
+    small, large = sorted(samples, key=lambda s: s.counts.used)
     unmeasured = encoded.formulas.unmeasured
     shared = [v.values for name, v in encoded.data.items() if name not in unmeasured]
     # Different people nearly always differ in the first few columns, which is quick to see.
@@ -47,7 +47,8 @@ def same_people(encoded: EncodedSamples) -> str | None:
         # that tells people apart, such as an id, is.
         if both.nunique() > 2:
             keys = further
-    chance = pd.Series(keys[large]).duplicated(keep=False).mean()
+    alike = pd.Series(keys[large.at]).duplicated(keep=False) | (large.people > 1)
+    chance = np.average(alike, weights=large.people)
     share = _found(keys, small, large)
     if share - chance < 0.3:
         return None

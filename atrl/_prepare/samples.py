@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import spaced, tally
 from atrl._core.sampling import Sampling
 from atrl._errors import DataError, listing, warn
 from atrl._formula.designs import Column, Design, check_width, fill, lay_out
@@ -44,6 +45,15 @@ class EncodedSample:
     def weights(self) -> Array:
         """The sampling weights, which sum to one."""
         return self.sampling.weights
+
+    @property
+    def people(self) -> Array:
+        """The number of people in each used row."""
+        return self.sampling.people
+
+    def spaced(self, step: int) -> Array:
+        """The position of every `step`-th person's row, for checks that need only some."""
+        return self.at.start + spaced(self.people, step)
 
     def variable(self, name: Name, role: str = "which the model uses") -> Variable:
         """Read any column of the frame, on the used rows."""
@@ -94,6 +104,11 @@ class EncodedSamples:
     def samples(self) -> tuple[EncodedSample, ...]:
         """The sources, and then the target."""
         return *self.sources, self.target
+
+    @property
+    def people(self) -> Array:
+        """The number of people in each row of every sample."""
+        return np.concatenate([sample.people for sample in self.samples])
 
     @property
     def n_source(self) -> int:
@@ -209,8 +224,9 @@ def learn(
             factor.check_defined(result[..., :n], "the source")
             factor.check_defined(result[..., n:], "the target")
         if factor.levels is not None and code not in regression:
-            counted_once = np.delete(result, repeated) if repeated and shared else result
-            holders = np.bincount(counted_once, minlength=len(factor.levels))
+            people = own[factor.variables[0]].people.copy()
+            people[repeated if repeated and shared else slice(0)] = 0
+            holders = tally(result, people, len(factor.levels))
             factor.unnamed = tuple(compress(factor.levels, holders < MIN_HOLDERS))
         factors[code] = factor
         values[code] = result

@@ -50,10 +50,11 @@ def thinness(encoded: EncodedSamples) -> float:
     risk = encoded.target.weights @ event[encoded.in_target]  # which the density ratio will match
     own = weights @ cases
     weights = weights * np.where(cases, risk / own, (1 - risk) / (1 - own))
+    each = weights / encoded.source.people
     spans = Spans(*(ends[at] for ends in Spans.of(times, event)))
-    sums = spans.at_risk(np.array([weights, weights**2]), spans.stop.max())
+    sums = spans.at_risk(np.array([weights, weights * each]), spans.stop.max())
     total, squares = spans.last(sums)[:, cases].clip(1e-100)
-    return float((squares / total**2 - weights[cases] / total) @ weights[cases] / max(risk, 1e-100))
+    return float((squares / total**2 - each[cases] / total) @ weights[cases] / max(risk, 1e-100))
 
 
 def thin_strata(encoded: EncodedSamples) -> str | None:
@@ -61,8 +62,9 @@ def thin_strata(encoded: EncodedSamples) -> str | None:
     strata = encoded.formulas.special.strata
     if not strata:
         return None
+    event = encoded.values[encoded.formulas.outcome][0, encoded.in_source]
     # With few events a slight bias is lost in the standard error.
-    events = max(encoded.values[encoded.formulas.outcome][0, encoded.in_source].sum(), 1)
+    events = max(float(event @ encoded.source.people), 1)
     if (found := thinness(encoded)) < max(MOST_THINNESS, 0.8 / np.sqrt(events)):
         return None
     return (

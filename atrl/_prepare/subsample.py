@@ -165,8 +165,8 @@ class MeasuredRows(SampleFrame):
                 "are then for the others."
             )
         note = (
-            f"Left out {counted(int(out.sum()), 'target row')} with no chance of being measured. "
-            "They are in no risk set, so they add nothing to the regression."
+            f"Left out {counted(target.frame.count(out), 'target row')} with no chance of being "
+            "measured. They are in no risk set, so they add nothing to the regression."
         )
         return target.without(out), [note] * bool(out.any())
 
@@ -175,10 +175,10 @@ class MeasuredRows(SampleFrame):
         if self.probabilities is None:
             return None
         chances = self.probabilities[measured.used]
-        implied = (1 / chances).sum()  # Horvitz and Thompson's estimate
-        error = np.sqrt(((1 - chances) / chances**2).sum())
+        implied = measured.people @ (1 / chances)  # Horvitz and Thompson's estimate
+        error = np.sqrt(measured.people @ ((1 - chances) / chances**2))
         size = target.counts.used
-        everyone = len(chances) == size and chances.min() < 1
+        everyone = measured.counts.used == size and chances.min() < 1
         if not everyone and implied < max(1.1 * size, size + 4 * error):
             return None
         name = quoted(self.probability_column)

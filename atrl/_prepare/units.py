@@ -40,7 +40,7 @@ def unlike_sources(encoded: EncodedSamples) -> Iterator[str]:
         return
     shared = [term for term in formulas.terms if not formulas.is_borrowed(term)]
     matrix = encoded.matrix([encoded.outcome_column, *encoded.design(shared).columns])
-    rows = [slice(s.at.start, s.at.stop, -(-s.counts.used // MOST_ROWS)) for s in sources]
+    rows = [s.spaced(-(-s.counts.used // MOST_ROWS)) for s in sources]
     for name in (name for name in formulas.unmeasured if encoded.data[name].levels is None):
         x = encoded.data[name].values
         for i, j in combinations(range(len(sources)), 2):

@@ -7,7 +7,7 @@ from itertools import combinations
 
 import numpy as np
 
-from atrl._core.arrays import Array, effective_size
+from atrl._core.arrays import Array
 from atrl._errors import DataError
 from atrl._formula.factors import Factor
 from atrl._formula.formulas import NuisanceFormula
@@ -162,7 +162,7 @@ def _propose(encoded: EncodedSamples) -> tuple[Candidates, Candidates, dict[str,
             )
         for knots in (k for k in KNOTS if 2 * k <= different):
             spline = RestrictedCubicSpline()
-            spline.memorize_chunk(z[0], knots)
+            spline.memorize_chunk(z[0], knots, encoded.source.people)
             if len(spline.knots) >= 3:
                 term = derived(f"rcs({{}}, {knots})", code)
                 curve = partial(_curve, spline, z)
@@ -237,7 +237,7 @@ def choose_imputation(prepared: PreparedModel) -> PreparedModel:
     """Choose the mean's terms, then the variance's, and repeat with the new weights."""
     for_mean, for_variance, factors = _propose(prepared.encoded)
     rows = prepared.source.rows
-    size = effective_size(prepared.source.weights)
+    size = prepared.source.sampling.effective_size()
     base = given(rows, rows.codes, prepared.equations.stage_sizes)
     current = prepared
     fit = _fit(prepared)

@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from atrl._core.arrays import Array, effective_size
+from atrl._core.arrays import Array
 from atrl._equations.terms import Nuisances
 from atrl._errors import AtrlError
 from atrl._nuisance.learned import FoldSplit
@@ -144,7 +144,7 @@ class Tilting(NuisanceModel):
 
     def _penalty(self, prepared: PreparedModel) -> float:
         if self.penalty == "auto":
-            return AUTO_PENALTY / effective_size(prepared.source.weights)
+            return AUTO_PENALTY / prepared.source.sampling.effective_size()
         return min(float(self.penalty), MAX_PENALTY)
 
     def _solve(self, prepared: PreparedModel, k: float) -> NuisanceFit:
@@ -172,7 +172,7 @@ def _left_unbalanced(prepared: PreparedModel, w: Array) -> tuple[str, ...]:
     """A caution for IW, which has no imputation model to make up for inexact balance."""
     source, target = prepared.source, prepared.target
     left = np.linalg.norm(source.mean(w * source.rows.ratio) - target.mean(target.rows.ratio))
-    if prepared.equations.imputed or left**2 * effective_size(source.weights) < 1:
+    if prepared.equations.imputed or left**2 * source.sampling.effective_size() < 1:
         return ()
     return (
         f"The penalty leaves the weighted source {left:.2g} standard deviations from the target, "
