@@ -119,7 +119,7 @@ def backtest(
         with concerning(f"Source {source!r}") if several else nullcontext():
             h = direction(fit.prepared, along, caller)[1]
             for name, level, masked in _groups(fit.encoded, list(dict.fromkeys(names)), notes):
-                groups.append((source, name, f"{source}: {level}" if several else level, masked))
+                groups.append((source, name, f"{level} ({source})" if several else level, masked))
     if several:
         notes.append("Each source was split by itself. sources.leave_one_out() compares them.")
     if several or reported.components is not None:
@@ -189,7 +189,7 @@ class Backtest(Reportable):
     table : DataFrame
         By column, group and coefficient: the ``estimate`` with x masked, the ``benchmark``
         with x known, their ``difference`` and its ``std_err``. With several sources, each
-        group's label begins with its source's name.
+        group's label ends with its source's name.
     deltas : DataFrame
         By column, group and unmeasured variable: the group's ``rows``, and the ``delta``
         that the split implies along the outcome, or along ``along``, with its ``std_err``.

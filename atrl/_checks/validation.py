@@ -29,6 +29,15 @@ from atrl._report.tables import Reportable, Summary
 from atrl._report.validation import Distributions
 from atrl._specs.imputers import try_imputer
 
+SEVERAL = (
+    "Each source has its own tests, and the deltas are their weighted average. Random effects "
+    "allow the target to differ from a source as much as another source does."
+)
+SURVIVAL = (
+    "The tests regress on the event and the cumulative hazard, which only approximates a Cox "
+    "model. If the studies lose people at very different rates, the Wald test rejects too often."
+)
+
 
 def _pooled_residuals(prepared: PreparedModel, samples: list[Sample]) -> list[Array]:
     """Each sample's residuals from one regression on both, as the paper does."""
@@ -163,7 +172,7 @@ def validate(
         name_of_direction(prepared, columns[0]),
         min(sampling.df for sampling in samplings),
         any(sampling.units for sampling in samplings),
-        several,
+        [SEVERAL] * several + [SURVIVAL] * (prepared.formulas.special.exit is not None),
         {x + k: curves for k, own in each.items() for x, curves in own.distributions.items()},
     )
 
@@ -207,14 +216,14 @@ class Validation(Reportable):
     _along: str
     _df: int
     _surveyed: bool
-    _several: bool
+    _notes: list[str]
     _residuals: dict[str, Distributions]
 
     def summary(self) -> Summary:
         """Return the report."""
         rows = self.nobs, self._unused
         return report.summary(
-            rows, self._along, self.tests, self.deltas, self._surveyed, self._several
+            rows, self._along, self.tests, self.deltas, self._surveyed, self._notes
         )
 
     def plot(self, ax: Axes = None) -> Figure:

@@ -1,6 +1,6 @@
 """The tables and the plot of a validation in the target."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import pandas as pd
@@ -26,7 +26,7 @@ def summary(
     tests: pd.DataFrame,
     deltas: pd.DataFrame,
     surveyed: bool,
-    several: bool,
+    further: Sequence[str],
 ) -> Summary:
     """Lay out the rows used and left out, the tests and the deltas."""
     used, unused = (Number(f"{count:,}") for count in rows)
@@ -43,11 +43,7 @@ def summary(
         "A small p-value is evidence against invariance, or against the imputation model. "
         "A large one does not establish it: pass delta and its range to sensitivity()."
     ]
-    if several:
-        notes.append(
-            "Each source has its own tests, and the deltas are their weighted average. Random "
-            "effects allow the target to differ from a source as much as another source does."
-        )
+    notes += further
     if tests["pvalue"].isna().any():
         notes.append("There are too few PSUs or rows to test all the coefficients at once.")
     if surveyed and tests.index.str.startswith("Kolmogorov").any():
