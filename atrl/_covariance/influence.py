@@ -27,6 +27,8 @@ class Linearisation:
         self.values = {role: np.zeros((size, len(s.rows))) for role, s in self.samples.items()}
         self.by_ratio = np.zeros((size, len(equations.source.rows.ratio)))
         self.by_imputer = np.zeros((size, nuisances.imputer.size if nuisances.imputer else 0))
+        self.given = equations.given
+        self.by_given = np.zeros((size, len(self.given.index) if self.given else 0))
 
     def add(
         self, equations: EstimatingEquations, functions: Sequence[RowFunction], bread: Array
@@ -58,8 +60,10 @@ class Linearisation:
     def add_coefficients(self, solved: SolvedEquations, matrix: Array) -> None:
         """Add a matrix times the whitened coefficients that solve one equation."""
         equations = solved.equations
-        bread = matrix @ np.linalg.solve(solved.information, equations.span.T)
+        bread = matrix @ solved.newton_step(equations.span.T)
         self.add(equations, equations.family.row_terms(solved), bread)
+        if equations.given:
+            self.by_given += matrix @ equations.given.slope(solved.information)
 
     def influence(self) -> Influence:
         """The sum's influence values, with the estimation of the nuisance models."""
@@ -71,8 +75,11 @@ class Linearisation:
                 for at in chunks(len(sample.rows)):
                     values[role][:, at] += effect @ ratio.scores(sample.rows.ratio[:, at], role)
         if imputer is not None and self.by_imputer.any():
-            imputer.add_influence(self.by_imputer, self.samples["source"], list(values.values()))
+            reached = [*values.values(), self.by_given]
+            imputer.add_influence(self.by_imputer, self.samples["source"], reached)
         source, target = (Influence.of(s, values[role], True) for role, s in self.samples.items())
+        if self.given:
+            return source + target + self.by_given @ self.given.effects.influences()[0]
         return source + target
 
 

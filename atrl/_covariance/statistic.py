@@ -71,7 +71,9 @@ class Covariance:
 def row_weights(solved: SolvedEquations, weights: Replicates) -> RowWeights:
     """The weights of an equation's two samples, in some replicates."""
     samples = solved.equations.samples.values()
-    return RowWeights(*(sample.sampling.reweighted(weights[sample.name]) for sample in samples))
+    own = RowWeights(*(sample.sampling.reweighted(weights[sample.name]) for sample in samples))
+    given = solved.equations.given
+    return own._replace(given=given.effects.replicate(weights)) if given else own
 
 
 def _first_order(solved: SolvedEquations, weights: Replicates) -> Array:
@@ -103,8 +105,9 @@ class Coefficients:
     @property
     def samplings(self) -> dict[str, Sampling]:
         """How each sample was drawn."""
-        samples = self.repeats[0].equations.samples.values()
-        return {sample.name: sample.sampling.whole for sample in samples}
+        equations = self.repeats[0].equations
+        own = {sample.name: sample.sampling.whole for sample in equations.samples.values()}
+        return own | (equations.given.effects.samplings if equations.given else {})
 
     def influences(self) -> list[Influence]:
         """The influence values, once for each repeat."""

@@ -86,6 +86,12 @@ class SolvedEquations:
         """Whether the equation has a root."""
         return bool(np.isfinite(self.params).all())
 
+    def newton_step(self, score: Array) -> Array:
+        """``information^-1 score``, which leaves any given coefficients as they are."""
+        if given := self.equations.given:
+            return given.newton_step(self.information, score)
+        return np.linalg.solve(self.information, score)
+
     def refit(self, weights: RowWeights, start: Array) -> Array:
         """Fit every model again, giving (B, p) coefficients with NaN for a failure."""
         return self.solve_again(self.nuisances.refit(self.equations, weights), weights, start).sum(
@@ -94,11 +100,10 @@ class SolvedEquations:
 
     def solve_again(self, nuisances: Nuisances, weights: RowWeights, start: Array) -> Array:
         """Each part's signed (B, p) coefficients, under other weights and nuisance models."""
-        solve_block = self.equations.family.solve_block
         return np.array(
             [
                 sign
-                * solve_block(own.equations, nuisances, weights, start + own.params - self.params)[
+                * _solve_block(own.equations, nuisances, weights, start + own.params - self.params)[
                     0
                 ]
                 for sign, own in self.signed_parts
@@ -190,16 +195,26 @@ class Family(ABC):
         )
 
 
+def _solve_block(
+    equations: EstimatingEquations, nuisances: Nuisances, weights: RowWeights, start: Array
+) -> tuple[Array, Array]:
+    """`Family.solve_block`, for the shared coefficients alone if the others are given."""
+    if equations.given is None:
+        return equations.family.solve_block(equations, nuisances, weights, start)
+    equation = partial(equations.family.equation, held_chunks(equations, nuisances, weights))
+    params = equations.given.root(equation, weights.given, start)
+    return params, equation(params, True)[1] if len(params) == 1 else np.empty(0)
+
+
 def solve(
     equations: EstimatingEquations, nuisances: Nuisances, start: Array | None = None
 ) -> SolvedEquations:
     """Solve on the full samples."""
-    family = equations.family
     parts = []
     with np.errstate(all="ignore"):
-        start = family.start(equations) if start is None else start
+        start = equations.family.start(equations) if start is None else start
         for sign, own in equations.parts():
-            params, information = family.solve_block(own, nuisances, equations.weights, start)
+            params, information = _solve_block(own, nuisances, equations.weights, start)
             parts.append((sign, SolvedEquations(own, nuisances, params[0], information[0])))
             start = params[0] if np.isfinite(params).all() else start
     first = parts[0][1]

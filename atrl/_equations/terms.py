@@ -24,6 +24,7 @@ import numpy as np
 
 from atrl._core.arrays import Array, chunks
 from atrl._core.rows import Basis, Rows, Sample
+from atrl._equations.given import Given
 from atrl._equations.mixture import Component, component, observed
 from atrl._nuisance.compatible import CompatibleFit
 from atrl._nuisance.imputer import ImputerFit
@@ -41,6 +42,7 @@ class RowWeights(NamedTuple):
 
     source: Array  # (B, n)
     target: Array  # (B, N)
+    given: Array = np.empty(0)  # (B, k): the replicates' given coefficients, if there are any
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,7 @@ class EstimatingEquations:
     stage_sizes: tuple[int, ...]  # levels in each multinomial model
     corrects_coefficients: bool = False  # whether DR solves its terms one by one
     source_only: bool = False  # whether the equation is just ``mean_source[w psi] = 0``
+    given: Given | None = None  # coefficients that are not estimated
 
     @property
     def samples(self) -> dict[Role, Sample]:
@@ -66,7 +69,8 @@ class EstimatingEquations:
     @property
     def weights(self) -> RowWeights:
         """Both samples' weights, as a block of one replicate."""
-        return RowWeights(self.source.weights[None], self.target.weights[None])
+        weights = RowWeights(self.source.weights[None], self.target.weights[None])
+        return weights._replace(given=self.given.effects.value[None]) if self.given else weights
 
     def parts(self) -> list[tuple[int, "EstimatingEquations"]]:
         """The equations whose roots, with these signs, add up to the estimate."""
@@ -99,7 +103,7 @@ class Nuisances:
         """Fit the parametric models again, in each replicate."""
         source = equations.source.rows
         ratio = self.ratio and self.ratio.refit(source, equations.target.rows, weights)
-        imputer = self.imputer and self.imputer.refit(source, weights)
+        imputer = self.imputer and self.imputer.refit(source, weights)  # type: ignore[arg-type]
         return Nuisances(None if ratio else self.w, imputer or self.law, ratio, imputer)
 
 

@@ -49,6 +49,8 @@ class Formulas:
     special: SpecialTerms = field(default_factory=SpecialTerms)
     hazard: str | None = None  # the name of the cumulative hazard, a column that atrl makes
     outcome_terms: tuple[Term, ...] = ()  # the outcome and follow-up, as a regression imputes from
+    external: bool = False  # whether the nuisance models go without the outcome
+    lacking: tuple[Name, ...] = ()  # the variables that are then not read from the source
 
     @classmethod
     def read(
@@ -118,6 +120,10 @@ class Formulas:
         """Tell whether a factor can be computed in both samples."""
         return not any(name in self.unmeasured for name in self.factors[code].variables)
 
+    def in_source(self, term: Term) -> bool:
+        """Whether the source has a term's variables."""
+        return not any(name in self.lacking for name in self.variables([term]))
+
     def is_borrowed(self, term: Term) -> bool:
         """Tell whether a term uses an unmeasured variable."""
         return not all(map(self.is_shared, term))
@@ -169,8 +175,14 @@ class Formulas:
         """Add the nuisance formulas, by role. None stands for the default."""
         ordered = tuple(name for name in self.variables(self.terms) if name in unmeasured)
         formulas, default = replace(self, unmeasured=ordered).default_side()
-        formulas, follow_up = formulas.with_follow_up(person_time, columns, caller)
-        sides = dict.fromkeys(texts, default.with_terms(formulas.special_predictors(person_time)))
+        default = default.with_terms(formulas.special_predictors(person_time))
+        follow_up: list[Term] = []
+        if self.external:
+            terms = (t for t in default.terms if t != (self.outcome,) and formulas.in_source(t))
+            default = replace(default, terms=tuple(terms))
+        else:
+            formulas, follow_up = formulas.with_follow_up(person_time, columns, caller)
+        sides = dict.fromkeys(texts, default)
         # Follow-up that ends at the event is part of the outcome, so the imputation model needs
         # it. The ratio goes without, as studies that differ in its length do not overlap in it.
         sides["imputation"] = sides["imputation"].with_terms(follow_up)

@@ -166,7 +166,7 @@ class ImputerFit:
         for at in chunks(len(source.rows), self.size // 16):
             values[0][:, at] += effect @ self.scores(source.rows[at])
 
-    def refit(self, source: Rows, weights: tuple[Array, Array]) -> "ImputerFit":
+    def refit(self, source: Rows, weights: tuple[Array, ...]) -> "ImputerFit":
         """Fit again under both samples' (B, n) weights."""
         return fit_imputer(source, self.sizes, weights[0], self)
 

@@ -64,7 +64,7 @@ class RatioFit:
             scores -= self.penalty * centred * (self.params @ centred)
         return scores
 
-    def refit(self, source: Rows, target: Rows, weights: tuple[Array, Array]) -> "RatioFit":
+    def refit(self, source: Rows, target: Rows, weights: tuple[Array, ...]) -> "RatioFit":
         """Fit again under (B, n) and (B, N) weights, starting from here."""
         equation = _Balance(source, target, weights, self.k, self.penalty)
         start = np.zeros_like(equation.fixed) + self.params
@@ -81,7 +81,7 @@ def _covariance(d: Array, weights: Array) -> Array:
 
 class _Balance:
     def __init__(
-        self, source: Rows, target: Rows, weights: tuple[Array, Array], k: float, penalty: float
+        self, source: Rows, target: Rows, weights: tuple[Array, ...], k: float, penalty: float
     ) -> None:
         self.k = k
         self.ridge = penalty * _covariance(source.ratio, weights[0]) if penalty else None
@@ -116,7 +116,7 @@ class _Balance:
 
 
 def fit_ratio(
-    source: Rows, target: Rows, weights: tuple[Array, Array], k: float, penalty: float = 0.0
+    source: Rows, target: Rows, weights: tuple[Array, ...], k: float, penalty: float = 0.0
 ) -> RatioFit:
     """Fit the ratio on the full samples."""
     equation = _Balance(source, target, weights, k, penalty)
