@@ -219,7 +219,9 @@ def test_a_backtest_of_several_sources_is_each_ones_own():
     check = fit().backtest("site")
     own = fit(SOURCES["site 2"]).backtest("site")
     np.testing.assert_allclose(
-        check.table.loc["site", "west (site 2)"], own.table.loc["site", "west"], rtol=1e-6
+        check.table.xs("west (site 2)", level="group"),
+        own.table.xs("west", level="group"),
+        rtol=1e-6,
     )
     assert f"{2 * len(SOURCES)} contrasts" in " ".join(str(check).split())
 
