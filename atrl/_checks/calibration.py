@@ -19,7 +19,7 @@ from atrl._fitting.calibration import Calibration, Calibrator
 from atrl._fitting.combining import Estimate
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.reported import ReportedFit
-from atrl._fitting.run import coefficients_of, estimate_of
+from atrl._fitting.run import estimate_of
 from atrl._formula.parsing import Namespace
 from atrl._frames.labels import Name
 from atrl._post.hypotheses import critical_value
@@ -66,12 +66,16 @@ class CalibratedAnalysis(FittedAnalysis):
                 failures[stand_in.label] = str(error).split(". ")[0].rstrip(".")
         return misses, failures
 
+    def with_parts(self, own: Estimate, quantity: Quantity) -> Estimate:
+        """An estimate with the samples' parts. The bootstrap has none, and takes the sandwich's."""
+        if own.parts is not None:
+            return own
+        plain = estimate_of(quantity(self.first), self.first, self.options.for_checks())
+        return replace(own, parts=plain.parts)
+
     def estimate(self, quantity: Quantity) -> Estimate:
         """A quantity's estimate, widened by the controls' misses of that same quantity."""
-        own = super().estimate(quantity)
-        if own.parts is None:  # the bootstrap does not tell the samples' parts apart
-            plain = estimate_of(quantity(self.first), self.first, self.options.for_checks())
-            own = replace(own, parts=plain.parts)
+        own = self.with_parts(super().estimate(quantity), quantity)
         # A control that the quantity itself needs, as for margins by it, drops out here.
         return Estimate.combined(self.calibrator(), {"": own} | self.misses(quantity)[0])
 
@@ -160,9 +164,7 @@ def calibrate(
             "says nothing of these two studies. Each borrowed variable needs a column that both "
             "samples' rows have and the regression does not use."
         )
-    own = reported.estimate
-    if own.parts is None:
-        own = replace(own, parts=coefficients_of(fit, analysis.options.for_checks()).parts)
+    own = calibrated.with_parts(reported.estimate, named_coefficients)
     estimate = calibrated.calibrator(_centring(prepared))({"": own} | misses)
     fitted = [stand_in for stand_in in calibrated.stand_ins if stand_in.label in misses]
     described = _described(reported, list(misses), unusable | failures)

@@ -160,11 +160,36 @@ def _drawn_by_outcome(fit: FittedModel) -> Iterator[str]:
         )
 
 
+def _moved_by_penalty(fit: FittedModel, bse: Array) -> Iterator[str]:
+    """Whether exact balance gives another answer, as it would not under a right imputation."""
+    prepared, solved = fit.prepared, fit.repeats[0]
+    if solved.nuisances.ratio is None or not solved.nuisances.ratio.penalty:
+        return
+    source = prepared.source
+    with np.errstate(all="ignore"):
+        ratio = fit_ratio(source.rows, prepared.target.rows, prepared.equations.weights, 0.0)
+    if not ratio.gap < MOMENT_TOLERANCE:
+        return
+    nuisances = replace(solved.nuisances, w=ratio(source.rows.ratio), ratio=ratio)
+    if not (exact := solve(solved.equations, nuisances, solved.params)).converged:
+        return
+    moves = prepared.original(solved.params - exact.params)
+    errors = (prepared.to_original @ (influence(solved) - influence(exact))).standard_errors()
+    if (marked := (np.abs(moves) > bse) & _is_significant(moves, errors, source.sampling.df)).any():
+        fix = "a richer imputation model" if solved.equations.imputed else "DR"
+        yield (
+            f"The penalty seems to bias {listing(compress(prepared.design.names, marked))}: exact "
+            f"balance differs by up to {np.abs(moves / bse)[marked].max():.1f} standard errors, "
+            f"which is beyond chance. Use penalty=0, or {fix}."
+        )
+
+
 def known_biases(fit: FittedModel, bse: Array) -> Iterator[str]:
     """A message for each bias that the data show signs of."""
     prepared = fit.prepared
     imputer = prepared.choices.imputer
     yield from _drawn_by_outcome(fit)
+    yield from _moved_by_penalty(fit, bse)
     allows_for_it = imputer is not None and imputer.uses_outcome_model
     unequal = None if allows_for_it else unequal_follow_up(fit)
     if imputer is None:

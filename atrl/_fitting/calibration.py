@@ -17,7 +17,7 @@ from atrl._core.storage import Fields
 from atrl._fitting.combining import Estimate
 from atrl._fitting.pooling import Content, Pooling
 
-PRIOR_SIZE = 1000  # in a linear model, about 0.03 on a standardised borrowed coefficient
+PRIOR_SIZE = 600  # chosen on the development sets of benchmarks/masking.py
 PRIOR_DF = 3
 TINY = 1e-300
 

@@ -243,9 +243,9 @@ class Checks(Estimates):
         >>> calibrated = results.calibrate()
         >>> atrl.compare({"Plain": results, "Calibrated": calibrated}).bse.round(2)
                      Plain  Calibrated
-        Intercept     3.17        6.49
+        Intercept     3.17        6.73
         sex[T.Male]   0.72        0.78
-        hba1c         0.61        1.22
+        hba1c         0.61        1.27
         age           0.02        0.03
         """
         analysis = self._with_rows("calibrate()")

@@ -6,7 +6,6 @@ from typing import Literal
 
 import numpy as np
 
-from atrl._core.arrays import Array
 from atrl._equations.terms import Nuisances
 from atrl._errors import AtrlError
 from atrl._nuisance.learned import FoldSplit
@@ -37,7 +36,7 @@ class TiltingRatio(RatioSpec):
         variance of ``log w`` to what tilting minimises. That is a ridge penalty on the
         standardised, uncorrelated terms. `DR` then leans on its imputation model for the
         imbalance that is left. "auto" is 3,000 over the source's effective size, so that it
-        vanishes as the source grows.
+        vanishes as the source grows. A fit warns if the penalty seems to bias it.
 
     See Also
     --------
@@ -157,27 +156,13 @@ class Tilting(NuisanceModel):
             if not ratio.gap < MOMENT_TOLERANCE:
                 check_reach(prepared)
                 raise no_ratio(prepared)
-            w = ratio(source.ratio)
-        cautions = _left_unbalanced(prepared, w[0]) if penalty else ()
-        return NuisanceFit(Nuisances(w=w, ratio=ratio), cautions)
+            return NuisanceFit(Nuisances(w=ratio(source.ratio), ratio=ratio))
 
     def describe(self, prepared: PreparedModel) -> dict[str, str]:
         """Its line of the summary."""
         penalty = self._penalty(prepared)
         kind = self.kind + f", penalty {penalty:.3g}" * bool(penalty)
         return {"Density ratio": f"{prepared.formulas.sides['ratio'].text}  ({kind})"}
-
-
-def _left_unbalanced(prepared: PreparedModel, w: Array) -> tuple[str, ...]:
-    """A caution for IW, which has no imputation model to make up for inexact balance."""
-    source, target = prepared.source, prepared.target
-    left = np.linalg.norm(source.mean(w * source.rows.ratio) - target.mean(target.rows.ratio))
-    if prepared.equations.imputed or left**2 * source.sampling.effective_size() < 1:
-        return ()
-    return (
-        f"The penalty leaves the weighted source {left:.2g} standard deviations from the target, "
-        "which biases IW. Use DR, or penalty=0.",
-    )
 
 
 class _Logistic(Tilting):

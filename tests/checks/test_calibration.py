@@ -69,7 +69,7 @@ def test_the_added_variance_and_degrees_of_freedom_follow_their_formulas(plain, 
             return np.mean(e**2 / (s**2 + tau2)) - 1
 
         tau2 = brentq(excess, 0, 1, xtol=1e-15) if excess(0) > 0 else 0
-        added = (4 * tau2 + 3 * of_source[term] * plain.nobs_source / 1000) / 7
+        added = (4 * tau2 + 3 * of_source[term] * plain.nobs_source / 600) / 7
         variance = plain.bse[term] ** 2 + added
         df = 7 * (variance / (added + of_source[term])) ** 2
         ends = stats.t.interval(0.95, df, plain.params[term], np.sqrt(variance))
@@ -179,8 +179,8 @@ def test_without_a_control_it_rests_on_the_prior(frames, summarised, tmp_path):
     with pytest.warns(atrl.AtrlWarning, match="rests on the prior alone"):
         calibrated = reloaded(results.calibrate(), tmp_path)
     assert "prior alone" in " ".join(str(calibrated.controls).split())
-    standardised = calibrated.controls.added_sd["x"] * source.x.std() / source.y.std()
-    assert standardised == pytest.approx(0.03, abs=0.01)
+    prior = results.diagnostics().variance.source["x"] * len(source) / 600
+    assert calibrated.bse["x"] ** 2 == pytest.approx(results.bse["x"] ** 2 + prior)
 
 
 def test_what_cannot_be_calibrated_is_refused(frames, plain, calibrated, tmp_path):

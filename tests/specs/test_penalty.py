@@ -9,6 +9,8 @@ import atrl
 from tests.samples import BINOMIAL, SURVEY, assert_complete, assert_same, reloaded, samples
 
 FORMULA = "y ~ x + z + g"
+# A wrong imputation model makes the ratio matter, and is rightly warned of.
+CURVED = pytest.mark.filterwarnings("ignore:The penalty seems to bias")
 
 
 def fit(source, target, penalty, formula=FORMULA, fitting=None, estimator=atrl.DR, **options):
@@ -52,6 +54,7 @@ def test_the_sandwich_is_the_derivative_in_each_rows_weight():
     np.testing.assert_allclose(results.bse, np.sqrt(variance), rtol=1e-4)
 
 
+@CURVED
 def test_the_jackknife_is_that_of_plain_refits():
     source, target = samples(900, curved=True)
     design = atrl.SurveyDesign(psu="stratum")
@@ -66,6 +69,7 @@ def test_the_jackknife_is_that_of_plain_refits():
 
 
 @pytest.mark.parametrize("options", [{}, {"source_design": SURVEY, "target_design": SURVEY}])
+@CURVED
 def test_the_bootstrap_agrees_with_the_sandwich(options):
     source, target = samples(1500, outcome="binary", curved=True)
     options = {"family": BINOMIAL, **options}
@@ -74,12 +78,14 @@ def test_the_bootstrap_agrees_with_the_sandwich(options):
     np.testing.assert_allclose(resampled.bse, sandwich.bse, rtol=0.12)
 
 
+@CURVED
 def test_the_ends_are_exact_tilting_and_equal_weights():
     source, target = samples(800, curved=True)
     assert_same(fit(source, target, 1e-12), atrl.DR.from_formula(FORMULA, source, target).fit())
     assert_same(fit(source, target, np.inf), fit(source, target, 0, terms="1"), 1e-6)
 
 
+@CURVED
 def test_units_and_reference_levels_do_not_matter():
     source, target = samples(800, curved=True)
     recoded = fit(source, target, 0.4, terms="0 + C(g) + I(1000 * z + y) + y")
@@ -95,6 +101,7 @@ def test_auto_vanishes_with_the_effective_size(tmp_path):
     assert f"(tilting, penalty {penalty:.3g})" in str(reloaded(results, tmp_path).summary())
 
 
+@CURVED
 def test_a_target_summary_gives_the_same_fit():
     source, target = samples(800, curved=True)
     summary = atrl.TargetSummary.from_formula(FORMULA, target, unmeasured="x")
@@ -123,11 +130,15 @@ def test_shrinkage_is_not_taken_for_a_wrong_ratio():
     assert pvalue(50, selection=1.5) < 0.001
 
 
-def test_iw_warns_of_the_imbalance_that_is_left():
-    source, target = samples(1500)
-    with pytest.warns(atrl.AtrlWarning, match="biases IW"):
-        fit(source, target, "auto", estimator=atrl.IW)
-    fit(source, target, 0.001, estimator=atrl.IW)
+@pytest.mark.parametrize(
+    ("estimator", "fix"), [(atrl.DR, {"imputation": atrl.AutoImputer()}), (atrl.IW, {})]
+)
+def test_a_bias_from_the_penalty_is_warned_of(estimator, fix):
+    frames = atrl.simulation.make_data("II" if fix else "I", rng=0)
+    with pytest.warns(atrl.AtrlWarning, match="penalty seems to bias"):
+        biased = fit(*frames, "auto", "y ~ x + z", estimator=estimator)
+    mended = fit(*frames, "auto", "y ~ x + z", **fix)
+    assert (abs(biased.params - mended.params) > 1.5 * biased.bse).any()
 
 
 def test_a_penalty_does_not_hide_a_target_out_of_reach():
