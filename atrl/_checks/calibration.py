@@ -91,7 +91,7 @@ class CalibratedAnalysis(FittedAnalysis):
         return pd.concat(tables, names=names) if tables else none
 
 
-def _usable(prepared: PreparedModel, controls: object) -> tuple[list[Name], dict[str, str]]:
+def _usable(prepared: PreparedModel, controls: Any) -> tuple[list[Name], dict[str, str]]:
     """The controls' names, and why each other shared column is not one."""
     encoded = prepared.encoded
     shared = set(encoded.source.frame.names) & set(encoded.target.frame.names)
@@ -100,7 +100,7 @@ def _usable(prepared: PreparedModel, controls: object) -> tuple[list[Name], dict
         others = shared - set(encoded.formulas.required_variables())
         names = sorted((name for name in others if isinstance(name, str | int)), key=str)
     else:
-        names = list(controls) if isinstance(controls, list | tuple | pd.Index) else [controls]
+        names = list(controls) if pd.api.types.is_list_like(controls) else [controls]
         if not all(isinstance(name, str | int) for name in names):
             raise AtrlError("controls must be the name of a column, or a list of names.")
         if names and encoded.moments is not None:

@@ -229,7 +229,7 @@ class Estimates(ResultsWrapper):
         if (replicates := self.boot_params) is None:
             if self.frac_miss_info is not None:
                 raise AtrlError('Pooled imputations have no replicates. Use method="wald".')
-            raise AtrlError('Percentile intervals need fit(cov_type="bootstrap").')
+            raise AtrlError('Percentile intervals need fit(cov_type="bootstrap"), not calibrated.')
         return replicates.quantile([alpha / 2, 1 - alpha / 2]).T.set_axis([0, 1], axis=1)
 
     @answers_habits
