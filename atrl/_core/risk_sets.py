@@ -4,6 +4,7 @@ The distinct event times are numbered in order, stratum by stratum. A row is the
 those from its `first` up to, but not including, its `stop`.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +18,13 @@ class FollowUp(NamedTuple):
     entry: Array | None
     exit: Array
     stratum: Array
+    people: Array | int = 1  # in each row
 
-    def as_rows(self) -> Array:
-        """The (3, n) entry, exit and stratum."""
-        return np.array([0 * self.exit if self.entry is None else self.entry, *self[1:]])
+    def as_rows(self, events: Sequence[Array]) -> Array:
+        """The entry, exit and stratum, and then each kind of event."""
+        return np.array(
+            [0 * self.exit if self.entry is None else self.entry, self.exit, self.stratum, *events]
+        )
 
 
 class Spans(NamedTuple):
@@ -79,5 +83,6 @@ def nelson_aalen(times: FollowUp, event: Array) -> Array:
     """Give the cumulative hazard of each row's stratum, over its own time at risk."""
     spans = Spans.of(times, event)
     size = spans.stop.max()
-    hazard = spans.at_exit(event, size) / spans.at_risk(np.ones(len(event)), size)
+    people = np.ones(len(event)) * times.people
+    hazard = spans.at_exit(event * people, size) / spans.at_risk(people, size)
     return spans.during(running_totals(hazard))

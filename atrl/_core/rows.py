@@ -32,7 +32,7 @@ class Rows:
     u: Array  # source only: the unmeasured parts of the regression's design
     x: Array  # source only: continuous unmeasured variables, standardised
     codes: Array  # source only: levels of the categorical ones
-    times: Array  # survival outcomes only: entry, exit and stratum
+    times: Array  # survival only: entry, exit, stratum, and each kind of event; -1 if not at risk
     position: Array  # of each row among both samples', to look up what a feature keeps of it
 
     @classmethod

@@ -11,6 +11,7 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.rows import Basis, Rows
+from atrl._core.spells import SpellRows
 from atrl._nuisance.law import Cell, DiscreteCell
 
 
@@ -26,6 +27,11 @@ class Component:
     def size(self) -> int:
         """The numbers that it holds."""
         return sum(array.size for array in (self.probability, self.mean, *self.loadings))
+
+    def repeated(self, spells: SpellRows) -> "Component":
+        """Each person's distribution, on every one of her spells."""
+        loadings = [spells.repeat(loading) for loading in self.loadings]
+        return Component(spells.repeat(self.probability), spells.repeat(self.mean), loadings)
 
     def average(self, values: Array) -> Array:
         """Sum (..., K, B, n) values over the components, by their probabilities."""

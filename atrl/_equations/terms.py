@@ -24,6 +24,7 @@ import numpy as np
 
 from atrl._core.arrays import Array, chunks
 from atrl._core.rows import Basis, Rows, Sample
+from atrl._core.spells import SpellRows, Spells, by_spell
 from atrl._equations.given import Given
 from atrl._equations.mixture import Component, component, observed
 from atrl._nuisance.compatible import CompatibleFit
@@ -58,6 +59,7 @@ class EstimatingEquations:
     imputed: bool  # whether it has the target's: IMP and DR
     stage_sizes: tuple[int, ...]  # levels in each multinomial model
     corrects_coefficients: bool = False  # whether DR solves its terms one by one
+    spells: Spells | None = None  # where covariates change during follow-up
     source_only: bool = False  # whether the equation is just ``mean_source[w psi] = 0``
     given: Given | None = None  # coefficients that are not estimated
 
@@ -103,7 +105,7 @@ class Nuisances:
         """Fit the parametric models again, in each replicate."""
         source = equations.source.rows
         ratio = self.ratio and self.ratio.refit(source, equations.target.rows, weights)
-        imputer = self.imputer and self.imputer.refit(source, weights)  # type: ignore[arg-type]
+        imputer = self.imputer and self.imputer.refit(source, weights)
         return Nuisances(None if ratio else self.w, imputer or self.law, ratio, imputer)
 
 
@@ -128,6 +130,24 @@ class WeightedChunk:
     def is_observed(self) -> bool:
         """Whether the term has the rows' observed x."""
         return self.role == "source" and not self.equations.source_only
+
+    @cached_property
+    def spells(self) -> SpellRows:
+        """The people's spells."""
+        return by_spell(self.rows, self.equations.spells)
+
+    @cached_property
+    def spell_rows(self) -> "WeightedChunk":
+        """The chunk with a row for each spell, whose distributions are still to be put in."""
+        return replace(
+            self, rows=self.spells.rows, weights=self.spells.repeat(self.weights), kept=[]
+        )
+
+    @cached_property
+    def by_spell(self) -> "WeightedChunk":
+        """The same with them."""
+        kept = [(sign, law.repeated(self.spells)) for sign, law in self.distributions()]
+        return replace(self.spell_rows, kept=kept)
 
     @cached_property
     def expected_parts(self) -> Array:

@@ -19,9 +19,11 @@ import numpy as np
 from atrl._core.arrays import Array
 from atrl._core.risk_sets import FollowUp, Spans, running_totals
 from atrl._core.rows import Rows
+from atrl._core.spells import by_spell
 from atrl._equations.blocks import expand_to_design, total
 from atrl._equations.family import Family, RowFunction, SolvedEquations
 from atrl._equations.mixture import Component
+from atrl._equations.people import per_person
 from atrl._equations.terms import EstimatingEquations, WeightedChunk, held_chunks
 from atrl._families.glm import ScoreMoments, offset_coefficients
 from atrl._families.poisson import Poisson, RateMoments
@@ -57,9 +59,10 @@ class RiskSets:
     """
 
     def __init__(self, chunks: Sequence[WeightedChunk], coefficients: Array, efron: bool) -> None:
-        self.chunks = chunks
+        equations = chunks[0].equations
+        self.chunks = chunks = [c.by_spell if equations.spells else c for c in chunks]
         self.coefficients = coefficients
-        self.rows = rows = chunks[0].equations.samples[chunks[0].role].rows
+        self.rows = rows = by_spell(equations.samples[chunks[0].role].rows, equations.spells).rows
         self.spans = spans_of(rows)
         self.size = size = self.spans.stop.max()
         weights = np.hstack([chunk.weights for chunk in chunks])
@@ -203,12 +206,12 @@ class Cox(Family):
     def outcome_rows(self, y: Array, offset: Array | None, times: FollowUp | None) -> Array:
         """Each row's event, offset, span of event times, and the rank of its time."""
         assert times is not None
-        event_times = np.sort(times.exit[y > 0])
+        event_times, which = np.unique(times.exit[y > 0], return_inverse=True)
+        ties = np.bincount(which, (y * times.people)[y > 0], len(event_times))
         ranks = np.zeros(len(y))
-        for side in ("left", "right"):
-            ranks[y > 0] += np.searchsorted(event_times, times.exit[y > 0], side)
+        ranks[y > 0] = (np.cumsum(ties) - ties / 2)[which] / ties.sum()
         offset = 0 * y if offset is None else offset
-        return np.array([y, offset, *Spans.of(times, y), ranks / (2 * len(event_times))])
+        return np.array([y, offset, *Spans.of(times, y), ranks])
 
     def inverse_link(self, predictor: Array) -> Array:
         """The hazard relative to that of someone whose covariates are all zero."""
@@ -239,7 +242,7 @@ class Cox(Family):
     def row_terms(self, solved: SolvedEquations) -> list[RowFunction]:
         """The score residual."""
         sets = self.risk_sets(solved)
-        return [_ScoreResidual(sets, np.ones(sets.size))]
+        return [per_person(_ScoreResidual(sets, np.ones(sets.size)), solved.equations)]
 
     def trend_in_time(self, solved: SolvedEquations) -> tuple[Array, Array, list[RowFunction]]:
         """The score with each time weighted by its rank, its slope, and its row terms."""
@@ -248,7 +251,7 @@ class Cox(Family):
         events = sets.rows.y > 0
         g[sets.spans.stop[events] - 1] = sets.rows.outcome[RANK, events]
         value, matrix = sets.equation(True, g)
-        return value[0], matrix[0], [_ScoreResidual(sets, g)]
+        return value[0], matrix[0], [per_person(_ScoreResidual(sets, g), solved.equations)]
 
     def no_solution(self) -> str:
         """Why the equation may have no root."""

@@ -7,7 +7,7 @@ from atrl._core.arrays import Array
 from atrl._errors import DataError, listing
 from atrl._formula.factors import Data, Factor, quoted
 from atrl._formula.parsing import Namespace, Term, distinct, parse, term_name
-from atrl._formula.special_terms import SpecialTerms, split_special
+from atrl._formula.special_terms import SpecialTerms, split_special, with_survival_arguments
 from atrl._frames.labels import Name
 
 ROLES = {"ratio": "density ratio", "imputation": "imputation", "variance": "variance"}
@@ -59,20 +59,26 @@ class Formulas:
         columns: Container[Name],
         caller: Namespace,
         offsets: tuple[str, ...] = (),
+        person: str | None = None,
+        competing: str | None = None,
     ) -> "Formulas":
-        """Parse the regression's formula. `offsets` are those given beside it."""
+        """Parse the regression's formula, and the arguments that were given beside it."""
         left, right = parse(formula, "The formula")
         if len(left) != 1 or len(left[0]) != 1:
             raise DataError(f"The formula {formula!r} needs one outcome, as in 'y ~ x + z'.")
         outcome, right, special = split_special(left[0][0], right, offsets)
-        for code in {outcome, special.exit} & {code for term in right for code in term}:
+        special = with_survival_arguments(special, person, competing)
+        for code in {outcome, special.exit, special.competing} & {
+            code for term in right for code in term
+        }:
             raise DataError(f"The outcome {code!r} is also a covariate. Remove it.")
         if ("Intercept",) in right:
             raise DataError("A formula cannot use a column named 'Intercept'. Rename it.")
         text = " + ".join([" ".join(formula.split()), *(f"offset({code})" for code in offsets)])
         formulas = cls(text, outcome, right, {}, special=special)
         formulas = formulas.with_factors([(outcome,), *right, special.codes], columns, caller)
-        formulas.factors[formulas.outcome].is_outcome = True
+        for code in formulas.events:
+            formulas.factors[code].is_outcome = True
         return formulas
 
     def with_factors(
@@ -93,6 +99,11 @@ class Formulas:
     def required_variables(self) -> list[Name]:
         """List the columns of the regression, its outcome included."""
         return self.variables([(self.outcome,), *self.terms, self.special.codes])
+
+    @property
+    def events(self) -> list[str]:
+        """The outcome's code, and any competing event's."""
+        return [self.outcome, *filter(None, [self.special.competing])]
 
     @property
     def outcome_label(self) -> str:
@@ -148,7 +159,11 @@ class Formulas:
         special = self.special
         is_exposure = person_time and special.exit is None
         offsets = () if is_exposure else special.offsets
-        return [(code,) for code in (special.entry, *special.strata, *offsets) if code]
+        return [
+            (code,)
+            for code in (special.competing, special.entry, *special.strata, *offsets)
+            if code
+        ]
 
     def with_follow_up(
         self, person_time: bool, columns: Container[Name], caller: Namespace
@@ -205,5 +220,5 @@ class Formulas:
                 )
             sides[role] = NuisanceFormula(right, False)
             imputed = tuple(term[0] for term in left) or imputed
-        outcome_terms = ((self.outcome,), *follow_up)
+        outcome_terms = (*((code,) for code in self.events), *follow_up)
         return replace(formulas, sides=sides, imputed=imputed, outcome_terms=outcome_terms)

@@ -1,7 +1,7 @@
 """The parts of a formula that get no coefficient: ``Surv``, ``strata`` and ``offset``."""
 
 import ast
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from atrl._errors import AtrlError, DataError
 from atrl._formula.factors import quoted
@@ -32,6 +32,8 @@ class SpecialTerms:
     entry: str | None = None
     strata: tuple[str, ...] = ()
     offsets: tuple[str, ...] = ()
+    competing: str | None = None
+    person: str | None = None  # the column that names the person, which is no factor
 
     @property
     def times(self) -> tuple[str, ...]:
@@ -41,7 +43,7 @@ class SpecialTerms:
     @property
     def codes(self) -> tuple[str, ...]:
         """All of them."""
-        return *self.times, *self.strata, *self.offsets
+        return *self.times, *self.strata, *self.offsets, *filter(None, [self.competing])
 
     @property
     def exposure(self) -> str:
@@ -70,6 +72,26 @@ def _survival(code: str) -> tuple[str, SpecialTerms]:
     if len({*times, event}) < len(parts):
         raise DataError(f"{code!r} has the same column twice. Give the times, and then the event.")
     return event, SpecialTerms(times[-1], times[0] if len(times) == 2 else None)
+
+
+def with_survival_arguments(
+    special: SpecialTerms, person: object, competing: object
+) -> SpecialTerms:
+    """The special terms with ``id=`` and ``competing=``."""
+    if not isinstance(person, str | None):
+        raise AtrlError('id must be the name of a column that every sample has, as in id="person".')
+    if special.exit is None and (person is not None or competing is not None):
+        raise DataError(
+            "id= and competing= are for a Cox model, whose outcome is Surv(time, event). For "
+            "several rows a person in another model, use SurveyDesign(psu=...)."
+        )
+    try:
+        node = None if competing is None else ast.parse(competing.strip(), mode="eval").body  # type: ignore[attr-defined]
+    except (AttributeError, SyntaxError, ValueError):
+        raise AtrlError(
+            'competing must be a column or an expression, as in competing="status == 2".'
+        ) from None
+    return replace(special, person=person, competing=node and _code(node))
 
 
 def offset_arguments(offset: object, exposure: object) -> tuple[str, ...]:

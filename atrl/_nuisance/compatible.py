@@ -1,268 +1,101 @@
-"""The imputation model that agrees with a Poisson or Cox regression (Bartlett and others, 2015).
+"""Fit the imputation model that agrees with a Poisson or Cox regression.
 
-By Bayes' rule, with the baseline model ``p(x | z)`` and the outcome model's mean count mu::
-
-    p(x | outcome, z)  ~  p(x | z) exp(y log mu(x) - mu(x))
-
-Both are fitted to the source. Censoring does not appear, so the studies may differ in it. Beyond
-the source's follow-up, the baseline rate maximises the target's likelihood with x integrated out.
+The baseline model and the outcome models are fitted to the source. Beyond the source's follow-up,
+the baseline rates maximise the target's likelihood, with x integrated out.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from atrl._core.arrays import Array, chunks, gram
 from atrl._core.newton import find_root
 from atrl._core.rows import Basis, Rows, Sample
+from atrl._core.spells import Spells, by_spell
 from atrl._nuisance.imputer import ImputerFit, fit_imputer, given
-from atrl._nuisance.law import DiscreteCell, PredictorSlope
+from atrl._nuisance.law import DiscreteCell
 from atrl._nuisance.location_scale import Classes, LocationScale, ResidualLaw
+from atrl._nuisance.posterior import STEP, CompatibleLaw, Posterior
 from atrl._nuisance.rates import RIDGE, RateModel
 
 # Of the residuals' classes in standard deviations, by the number of axes that they divide.
 WIDTHS = {1: 0.5, 2: 0.7, 3: 1.2}
 FINEST = 0.05
-STEP = 1e-6  # of a standardised variable, for derivatives
-
-Integrand = Callable[[DiscreteCell], Array]  # the (c, K, n) values of a function at the nodes
 
 
-@dataclass(frozen=True)
-class _Likelihood:
-    """The outcome model at one cell's nodes."""
-
-    levels: tuple[int, ...]
-    nodes: Array  # (q, K, B, n)
-    u: Array  # (m, K, B, n)
-    log_mu: Array  # (K, B, n), like the next two
-    mu: Array
-    log_density: Array  # of x and the outcome together
-
-
-class _Posterior:
-    """The distribution of x on some rows, given their outcomes."""
-
-    def __init__(self, fit: "CompatibleFit", rows: Rows) -> None:
-        self.fit = fit
-        self.rows = rows
-        self.base, self.slopes = fit.outcome.coefficients(rows)
-        self.log_priors = {}
-        self.likelihoods = []
-        points, masses = fit.points
-        for levels, chance in fit.categories.chain(rows):
-            nodes = points
-            if fit.continuous is not None:
-                mean, scale = fit.continuous.regression(given(rows, levels, fit.categories.sizes))
-                nodes = scale[:, None] * points
-                nodes += mean[:, None]
-            with np.errstate(divide="ignore"):
-                self.log_priors[levels] = np.log(masses) + np.log(chance)
-            self.likelihoods.append(self._at(levels, nodes))
-        self.top = np.max([own.log_density.max(axis=0) for own in self.likelihoods], axis=0)
-        self.masses = [np.exp(own.log_density - self.top) for own in self.likelihoods]
-        self.total = sum(masses.sum(axis=0) for masses in self.masses)
-        for masses in self.masses:
-            masses /= self.total
-
-    def _at(self, levels: tuple[int, ...], nodes: Array) -> _Likelihood:
-        u = self.fit.basis(nodes, levels, self.rows)
-        log_mu = self.base + u[0] * self.slopes[0]
-        for part, slope in zip(u[1:], self.slopes[1:], strict=True):
-            log_mu += part * slope
-        mu = np.exp(np.minimum(log_mu, 300, out=log_mu))
-        log_density = self.fit.outcome.log_likelihood(self.rows.y, log_mu, mu)
-        log_density += self.log_priors[levels]
-        return _Likelihood(levels, nodes, u, log_mu, mu, log_density)
-
-    def _cell(self, own: _Likelihood, masses: Array) -> DiscreteCell:
-        stepped = partial(self._stepped, own)
-        return DiscreteCell(own.levels, masses, own.nodes, stepped, (self.fit.basis, own.u))
-
-    def _stepped(self, own: _Likelihood, j: int) -> DiscreteCell:
-        nodes = own.nodes.copy()
-        nodes[j] += self.fit.step
-        moved = self._at(own.levels, nodes)
-        return self._cell(moved, np.exp(moved.log_density - self.top) / self.total)
-
-    def cells(self) -> list[DiscreteCell]:
-        return list(map(self._cell, self.likelihoods, self.masses))
-
-    def mean_count(self, cell: DiscreteCell) -> Array:
-        """The `Integrand` mu."""
-        parts = cell.parts(self.fit.basis, self.rows)
-        return np.exp(self.base + (parts * self.slopes[:, None]).sum(axis=0))[None, :, 0]
-
-    def moments_of_count(self) -> tuple[Array, Array]:
-        """The (B, n) mean and variance of mu."""
-        weighted = [p * own.mu for p, own in zip(self.masses, self.likelihoods, strict=True)]
-        mean = np.sum([terms.sum(axis=0) for terms in weighted], axis=0)
-        squares = (
-            (w * own.mu).sum(axis=0) for w, own in zip(weighted, self.likelihoods, strict=True)
-        )
-        return mean, sum(squares) - mean**2
-
-    def differentiate(
-        self, cells: Sequence[DiscreteCell], function: Integrand, of_count: bool = False
-    ) -> tuple[Array, list[PredictorSlope]]:
-        """Each row's (c, n) ``E[f]``, and its derivatives in the parameters.
-
-        The derivative in a node's log probability is that probability times ``f - E[f]``. With
-        `of_count`, f is mu, which also depends on the parameters directly.
-        """
-        fit, rows, outcome = self.fit, self.rows, self.fit.outcome
-        values = [function(cell) for cell in cells]
-        pairs = zip(cells, values, strict=True)
-        mean = np.sum([np.einsum("ckn,kn->cn", f, c.masses[:, 0]) for c, f in pairs], axis=0)
-        slopes: list[PredictorSlope] = []
-        by_cell = {}
-        by_predictor = np.zeros((1 + len(self.slopes), *mean.shape))
-        by_dispersion = np.zeros(mean.shape)
-        for cell, own, f in zip(cells, self.likelihoods, values, strict=True):
-            by_mass = (f - mean[:, None]) * cell.masses[:, 0]
-            by_cell[cell.levels] = by_mass.sum(axis=1)
-            by_log_mu = by_mass * outcome.residual(rows.y, own.mu)[:, 0]
-            if of_count:
-                by_log_mu += f * cell.masses[:, 0]
-            by_predictor[0] += by_log_mu.sum(axis=1)
-            u = np.broadcast_to(own.u[:, :, 0], (len(own.u), *by_mass.shape[1:]))
-            by_predictor[1:] += np.einsum("ckn,mkn->mcn", by_log_mu, u)
-            if outcome.dispersion is not None:
-                step = outcome.dispersion_step
-                change = outcome.log_likelihood(rows.y, own.log_mu, own.mu, step)
-                change -= outcome.log_likelihood(rows.y, own.log_mu, own.mu)
-                by_dispersion += np.einsum("ckn,kn->cn", by_mass, change[:, 0]) / step
-            if fit.continuous is not None:
-                by_node = [
-                    ((function(moved) - mean[:, None]) * moved.masses[:, 0] - by_mass) / fit.step
-                    for moved in map(cell.stepped, range(len(cell.nodes)))
-                ]
-                h = given(rows, cell.levels, fit.categories.sizes)
-                own_slopes = fit.continuous.slopes(h, by_mass, by_node)
-                slopes += [slope.later(fit.categories.size) for slope in own_slopes]
-        slopes += fit.categories.log_odds_slopes(rows, by_cell)
-        expected = np.exp(outcome.log_rates.T) * outcome.pieces.time_at_risk(rows)
-        designs = [
-            (expected / np.maximum(expected.sum(axis=0), 1e-200), by_predictor[0]),
-            (outcome.known_columns(rows), by_predictor[0]),
-            *((rows.modifiers, slope) for slope in by_predictor[1:]),
-            *[(np.ones((1, len(rows))), by_dispersion)] * (outcome.dispersion is not None),
-        ]
-        start = fit.size - outcome.size
-        for design, slope in designs:
-            slopes.append(PredictorSlope(slice(start, start + len(design)), design, slope))
-            start += len(design)
-        return mean, slopes
-
-
-@dataclass(frozen=True)
-class CompatibleFit:
-    """A fitted model. Parameters run: the categories', the continuous variables', the outcome's."""
+@dataclass(frozen=True, kw_only=True)
+class CompatibleFit(CompatibleLaw):
+    """The distribution, with the samples that it was fitted to."""
 
     source: Sample  # as fitted; an equation's own may have been shifted
     target: Sample
-    basis: Basis
-    categories: ImputerFit
-    continuous: ResidualLaw | None
-    outcome: RateModel
-    step: float = STEP
 
-    @property
-    def size(self) -> int:
-        """The number of parameters."""
-        continuous = self.continuous.size if self.continuous else 0
-        return self.categories.size + continuous + self.outcome.size
+    def with_continuous(self) -> Self | None:
+        """Fit the baseline model of any continuous variables. None if it has no solution."""
+        rows, weights = self.source.rows, self.source.weights[None]
+        if not len(rows.x):
+            return self
+        h = given(rows, rows.codes, self.categories.sizes)
+        regression = LocationScale.fit(h, rows.x, weights, None)
+        if not np.isfinite(regression.alpha).all():
+            return None
+        residuals, _, scales = regression.residuals(h, rows.x)
+        classes, step = _classes(self, residuals / scales, scales)
+        continuous = ResidualLaw.fit(regression, classes, h, rows.x, weights)
+        return replace(self, continuous=continuous, step=step)
 
-    @cached_property
-    def points(self) -> tuple[Array, Array]:
-        """The (q, K, B, 1) standardised residuals, and their probabilities."""
-        if self.continuous is None:
-            return np.zeros((0, 1, 1, 1)), np.ones((1, 1, 1))
-        return self.continuous.points()
-
-    def n_nodes(self, basis: Basis) -> int:
-        """The number of values of x in each cell."""
-        return len(self.points[1])
-
-    def cells(self, rows: Rows) -> Iterator[DiscreteCell]:
-        """The conditional distribution on these rows, cell by cell."""
-        return iter(self.posterior(rows).cells())
-
-    def posterior(self, rows: Rows) -> _Posterior:
-        """The same distribution, with what is needed to differentiate it."""
-        return _Posterior(self, rows)
-
-    def chance_slopes(
-        self, rows: Rows, value: Callable[[tuple[int, ...]], Array]
-    ) -> list[PredictorSlope]:
-        """Differentiate the mean of a function of the levels."""
-        posterior = self.posterior(rows)
-        cells = posterior.cells()
-        return posterior.differentiate(cells, lambda c: value(c.levels) + 0 * c.masses[None, :, 0])[
-            1
-        ]
-
-    def mean_slopes(self, rows: Rows, j: int, factors: Sequence[Array]) -> list[PredictorSlope]:
-        """Differentiate the sum over cells of a factor times variable j's mean."""
-        posterior = self.posterior(rows)
-        cells = posterior.cells()
-        fixed = {
-            cell.levels: (factor / np.maximum(cell.probability, 1e-200), cell.mean[j])
-            for cell, factor in zip(cells, factors, strict=True)
-        }
-
-        def deviation(cell: DiscreteCell) -> Array:
-            factor, mean = fixed[cell.levels]
-            return factor[:, None] * (cell.nodes[j, :, 0] - mean)
-
-        return posterior.differentiate(cells, deviation)[1]
-
-    @cached_property
-    def _late_rows(self) -> Array:
-        """The target's rows that are followed beyond the source."""
-        return np.flatnonzero(self.outcome.pieces.reach_late(self.target.rows))
-
-    def _late_chunks(self, count: int = 1) -> Iterator[tuple[Array, Rows, Array]]:
-        """Those rows' indexes, the rows, and their (late pieces, n) times at risk."""
-        pieces = self.outcome.pieces
-        for at in chunks(len(self._late_rows), count * len(self.points[1])):
-            rows = self.target.rows[self._late_rows[at]]
-            yield self._late_rows[at], rows, pieces.time_at_risk(rows)[pieces.late]
+    def _late_chunks(self, index: int, count: int = 1) -> Iterator[tuple[Array, Posterior]]:
+        """The target's people who are followed into one outcome model's late pieces."""
+        model = self.outcomes[index]
+        if not model.pieces.late.any():
+            return
+        spells = by_spell(self.target.rows, self.spells)
+        beyond = model.exposure(spells.rows).exit > model.pieces.start[model.pieces.late].min()
+        people = np.flatnonzero(spells.total(1 * beyond))
+        for at in chunks(len(people), count * len(self.points[1])):
+            yield people[at], self.posterior(self.target.rows[people[at]])
 
     def with_late_rates(self, weights: Array) -> "CompatibleFit":
-        """Fit the baseline rate beyond the source's follow-up, under the target's weights."""
-        pieces = self.outcome.pieces
-        if not pieces.late.any():
+        """Fit the baseline rates beyond the source's follow-up, under the target's weights."""
+        lates = [model.pieces.late for model in self.outcomes]
+        ends = np.cumsum([0, *map(np.sum, lates)])
+        if not ends[-1]:
             return self
-        parts = list(self._late_chunks(len(weights)))
-        counts = np.sum([weights[:, at] @ pieces.counts(r)[pieces.late].T for at, r, _ in parts], 0)
-        counts = counts + RIDGE * counts.sum(axis=1, keepdims=True)
 
-        def with_rates(late: Array) -> CompatibleFit:
-            log_rates = self.outcome.log_rates.copy()
-            log_rates[:, pieces.late] = late
-            return replace(self, outcome=replace(self.outcome, log_rates=log_rates))
+        def with_rates(params: Array) -> CompatibleFit:
+            each = zip(self.outcomes, np.split(params, ends[1:-1], axis=1), strict=True)
+            return replace(self, outcomes=tuple(model.with_late_rates(own) for model, own in each))
 
-        def equation(late: Array, differentiate: bool) -> tuple[Array, Array]:
-            fit = with_rates(late)
-            rates = np.exp(late)
-            fitted = np.zeros(late.shape)
-            lost = np.zeros((*late.shape, late.shape[1]))  # information, by Louis's formula
-            for at, rows, time in parts:
-                mean, variance = fit.posterior(rows).moments_of_count()
-                expected = np.maximum(fit.outcome.expected(rows), 1e-100)
-                fitted += rates * ((weights[:, at] * mean / expected) @ time.T)
-                lost += gram(time, weights[:, at] * variance / expected**2)
-            information = fitted[..., None] * np.eye(late.shape[1])
-            information -= rates[..., None] * lost * rates[:, None]
+        def equation(params: Array, differentiate: bool) -> tuple[Array, Array]:
+            fit = with_rates(params)
+            counts, fitted = np.zeros((2, *params.shape))
+            lost = np.zeros((*params.shape, params.shape[1]))  # information, by Louis's formula
+            for index, model in enumerate(fit.outcomes):
+                own = slice(ends[index], ends[index + 1])
+                rates = np.exp(params[:, own])
+                for people, posterior in fit._late_chunks(index, len(weights)):
+                    exposure = posterior.exposures[index]
+                    a = posterior.spells.repeat(weights[:, people])
+                    time = model.pieces.time_at_risk(exposure)[lates[index]]
+                    mean, square = posterior.count_moments(index)[:2]
+                    expected = np.maximum(model.expected(exposure), 1e-100)
+                    counts[:, own] += a @ model.pieces.counts(exposure)[lates[index]].T
+                    fitted[:, own] += rates * ((a * mean / expected) @ time.T)
+                    products = gram(time, a * (square - mean**2) / expected**2)
+                    lost[:, own, own] += rates[..., None] * products * rates[:, None]
+            counts += RIDGE * counts.sum(axis=1, keepdims=True)
             # On the log scale the equation is nearly linear, even from a poor start.
-            return np.log(counts / fitted), information / fitted[..., None]
+            return np.log(counts / fitted), np.eye(ends[-1]) - lost / fitted[..., None]
 
-        return with_rates(find_root(equation, self.outcome.log_rates[:, pieces.late]))
+        start = np.hstack(
+            [m.log_rates[:, late] for m, late in zip(self.outcomes, lates, strict=True)]
+        )
+        return with_rates(find_root(equation, start))
 
-    def refit(self, source: Rows, weights: tuple[Array, Array]) -> "CompatibleFit":
+    def refit(self, source: Rows, weights: tuple[Array, ...]) -> "CompatibleFit":
         """Fit again under both samples' (B, n) weights."""
         rows = self.source.rows
         sizes = self.categories.sizes
@@ -272,78 +105,85 @@ class CompatibleFit:
             regression = LocationScale.fit(h, rows.x, weights[0], continuous.regression.alpha)
             continuous = ResidualLaw.fit(regression, continuous.classes, h, rows.x, weights[0])
         categories = fit_imputer(_without_x(rows), sizes, weights[0], self.categories)
-        outcome = self.outcome.refit(rows, weights[0])
-        fit = replace(self, categories=categories, continuous=continuous, outcome=outcome)
+        spells = by_spell(rows, self.spells)
+        outcomes = tuple(m.refit(spells.rows, spells.repeat(weights[0])) for m in self.outcomes)
+        fit = replace(self, categories=categories, continuous=continuous, outcomes=outcomes)
         return fit.with_late_rates(weights[1])
 
-    @cached_property
-    def _places(self) -> tuple[slice, slice, slice, Array]:
-        """Of the categories', the continuous variables', the outcome's and the late parameters."""
-        first, last = self.categories.size, self.size - self.outcome.size
-        late = last + np.flatnonzero(self.outcome.pieces.late)
-        return slice(first), slice(first, last), slice(last, None), late
+    def _late_information(self, index: int) -> Array:
+        """The derivative of the expected count in each of one outcome model's late pieces."""
+        model, place = self.outcomes[index], self.places[2 + index]
+        late = model.pieces.late
+        result = np.zeros((late.sum(), self.size))
+        for people, posterior in self._late_chunks(index):
+            spells, weights = posterior.spells, self.target.weights[people]
+            shares = model.shares(posterior.exposures[index])[late]
 
-    def _late_shares(self, rows: Rows, time: Array) -> Array:
-        """Each late piece's share of each row's cumulative hazard."""
-        rates = np.exp(self.outcome.log_rates[0, self.outcome.pieces.late, None])
-        return rates * time / np.maximum(self.outcome.expected(rows), 1e-200)
+            def counts(cell: DiscreteCell, own: Posterior = posterior, by: Array = shares) -> Array:
+                mu = np.exp(own.log_mean(index, cell.parts(self.basis, own.rows)))[:, 0]
+                return own.spells.total(by[:, None] * mu)
+
+            for at, design, slope in posterior.differentiate(posterior.cells(), counts)[1]:
+                result[:, at] += slope @ weights if design is None else (slope * weights) @ design.T
+            # The counts depend on this model's own parameters directly too.
+            mean, _, *with_u = posterior.count_moments(index)[:, 0] * spells.repeat(weights)
+            columns = [mean * model.known_columns(spells.rows)]
+            columns += [moment * spells.rows.modifiers for moment in with_u]
+            result[:, place.start + np.flatnonzero(late)] += np.diag(shares @ mean)
+            result[:, place.start + len(late) : place.stop] += shares @ np.vstack(columns).T
+        return result
 
     @cached_property
     def information(self) -> Array:
         """Minus the derivative of the estimating equations of all the parameters."""
         rows, weights = self.source.rows, self.source.weights
-        categories, continuous, outcome, late = self._places
+        categories, continuous, *places = self.places
         result = np.zeros((self.size, self.size))
-        result[categories, categories] = self.categories.information(_without_x(rows), weights)
+        if self.categories.stages:
+            result[categories, categories] = self.categories.information(_without_x(rows), weights)
         if self.continuous is not None:
             h = given(rows, rows.codes, self.categories.sizes)
             result[continuous, continuous] = self.continuous.information(h, rows.x, weights)
-        result[outcome, outcome] = self.outcome.information(rows, weights)
-        of_late = np.zeros((len(late), self.size))
-        for at, rows, time in self._late_chunks():
-            posterior = self.posterior(rows)
-            mean, slopes = posterior.differentiate(posterior.cells(), posterior.mean_count, True)
-            shares = self._late_shares(rows, time) * self.target.weights[at]
-            for place, design, slope in slopes:
-                of_late[:, place] += shares @ (slope[0] if design is None else design * slope).T
-            # A piece's expected count is its share of mu, and the shares move with the rates.
-            every = np.exp(self.outcome.log_rates.T) * self.outcome.pieces.time_at_risk(rows)
-            every /= np.maximum(every.sum(axis=0), 1e-200)
-            of_late[:, outcome.start : outcome.start + len(every)] -= (shares * mean) @ every.T
-            of_late[np.arange(len(late)), late] += shares @ mean[0]
-        result[late] = of_late
+        spells = by_spell(rows, self.spells)
+        for index, (model, place) in enumerate(zip(self.outcomes, places, strict=True)):
+            result[place, place] = model.information(spells.rows, spells.repeat(weights))
+            result[place.start + np.flatnonzero(model.pieces.late)] = self._late_information(index)
         return result
 
     def add_influence(self, derivative: Array, source: Sample, values: Sequence[Array]) -> None:
         """Add to each sample's values what reaches some estimates through the parameters."""
         effect = np.linalg.solve(self.information.T, derivative.T).T
-        categories, continuous, outcome, late = self._places
+        categories, continuous, *outcomes = (effect[:, place] for place in self.places)
         sizes = self.categories.sizes
         for at in chunks(len(self.source.rows), self.size // 16):
             rows = self.source.rows[at]
+            spells = by_spell(rows, self.spells)
             own = values[0][:, at]
-            own += self.outcome.scores(rows, effect[:, outcome])
+            for model, part in zip(self.outcomes, outcomes, strict=True):
+                own += spells.total(model.scores(spells.rows, part))
             if sizes:
-                own += effect[:, categories] @ self.categories.scores(_without_x(rows))
+                own += categories @ self.categories.scores(_without_x(rows))
             if self.continuous is not None:
-                h = given(rows, rows.codes, sizes)
-                own += self.continuous.scores(h, rows.x, at, effect[:, continuous])
-        pieces = self.outcome.pieces
-        for index, rows, time in self._late_chunks():
-            expected = self._late_shares(rows, time) * self.posterior(rows).moments_of_count()[0]
-            values[1][:, index] += effect[:, late] @ (pieces.counts(rows)[pieces.late] - expected)
+                own += self.continuous.scores(
+                    given(rows, rows.codes, sizes), rows.x, at, continuous
+                )
+        for index, (model, part) in enumerate(zip(self.outcomes, outcomes, strict=True)):
+            late = np.flatnonzero(model.pieces.late)
+            for people, posterior in self._late_chunks(index):
+                exposure = posterior.exposures[index]
+                expected = model.shares(exposure) * posterior.count_moments(index)[0]
+                residuals = (model.pieces.counts(exposure) - expected)[late]
+                values[1][:, people] += part[:, late] @ posterior.spells.total(residuals)
 
 
 def _without_x(rows: Rows) -> Rows:
     return replace(rows, x=rows.x[:0], variance=rows.variance[:0])
 
 
-def _classes(
-    source: Sample, basis: Basis, outcome: RateModel, residuals: Array, scales: Array
-) -> tuple[Classes, float]:
+def _classes(fit: CompatibleFit, residuals: Array, scales: Array) -> tuple[Classes, float]:
     """Classes that are fine where the outcome model varies, and a step for derivatives."""
-    rows, weights = source.rows, source.weights
-    base, slopes = (values[..., 0, :] for values in outcome.coefficients(rows))
+    rows, weights, basis, outcome = fit.source.rows, fit.source.weights, fit.basis, fit.outcomes[0]
+    base, slopes = (own[..., 0, :] for own in outcome.coefficients(rows, outcome.exposure(rows)))
     x = rows.x[:, None, None]
     unit = np.eye(len(x))
     # How log mu moves with each standardised residual.
@@ -361,30 +201,37 @@ def _classes(
         mu = np.exp(base + (slopes * rows.u).sum(axis=0))
         information = outcome.residual(2 * mu, mu).ravel() * (gradient * residuals).sum(axis=0) ** 2
         posterior_sd = 1 / np.sqrt(1 + weights @ (mu * information) / (weights @ mu))
-        width = max(min(width, posterior_sd, 15 / len(basis.masses)), FINEST)
-    has_step = 15 / len(basis.masses) < FINEST and len(axes) == 1
-    step = width * float(scales[0] @ weights) if has_step else STEP
-    return Classes.of(residuals, weights, axes, width), step
+        width = min(
+            width, 15 / len(basis.masses), 1 if outcome.dispersion is None else posterior_sd
+        )
+    step = FINEST * float(scales[0] @ weights) if 15 / len(basis.masses) < FINEST else STEP
+    return Classes.of(residuals, weights, axes, max(width, FINEST)), step if len(
+        axes
+    ) == 1 else STEP
 
 
 def fit_compatible(
-    source: Sample, target: Sample, basis: Basis, categories: ImputerFit
+    source: Sample, target: Sample, basis: Basis, categories: ImputerFit, spells: Spells | None
 ) -> CompatibleFit | None:
     """Fit the rest of the model beside that of the categories. None if a part has no solution."""
-    rows = source.rows
     weights = source.weights[None]
-    outcome = RateModel.start(source, target).refit(rows, weights)
-    if not np.isfinite(outcome.beta).all():
+    both = [(by_spell(s.rows, spells), s.weights * s.sampling.size) for s in (source, target)]
+    ours, theirs = ((own.rows, own.repeat(people)) for own, people in both)
+    outcomes = tuple(
+        model.refit(ours[0], both[0][0].repeat(weights)) for model in RateModel.starts(ours, theirs)
+    )
+    if not outcomes or not all(np.isfinite(model.beta).all() for model in outcomes):
         return None
-    fit = CompatibleFit(source, target, basis, categories, None, outcome)
-    if len(rows.x):
-        h = given(rows, rows.codes, categories.sizes)
-        regression = LocationScale.fit(h, rows.x, weights, None)
-        if not np.isfinite(regression.alpha).all():
-            return None
-        residuals, _, scales = regression.residuals(h, rows.x)
-        classes, step = _classes(source, basis, outcome, residuals / scales, scales)
-        continuous = ResidualLaw.fit(regression, classes, h, rows.x, weights)
-        fit = replace(fit, continuous=continuous, step=step)
-    fit = fit.with_late_rates(target.weights[None])
-    return fit if np.isfinite(fit.outcome.log_rates).all() else None
+    fit = CompatibleFit(
+        categories=categories,
+        continuous=None,
+        outcomes=outcomes,
+        basis=basis,
+        spells=spells,
+        source=source,
+        target=target,
+    )
+    if (whole := fit.with_continuous()) is None:
+        return None
+    fit = whole.with_late_rates(target.weights[None])
+    return fit if all(np.isfinite(model.log_rates).all() for model in fit.outcomes) else None

@@ -134,13 +134,15 @@ class ResidualLaw:
             return values
         return values.reshape(len(values), -1, count, values.shape[-1]).sum(axis=2)
 
-    def slopes(self, h: Array, by_mass: Array, by_node: list[Array]) -> Iterator[PredictorSlope]:
-        """Carry (c, K, n) derivatives in each log mass and each value to the parameters."""
-        scales = self.regression(h)[1][:, 0]
+    def slopes(
+        self, h: Array, by_mass: Array, changes: list[Array], step: float
+    ) -> Iterator[PredictorSlope]:
+        """Slopes from (c, K, n) derivatives in the log masses, and changes with a step in x."""
+        scales = self.regression(h)[1][:, 0] / step
         points = self.points()[0][:, :, 0, 0]
-        for j, slope in enumerate(by_node):
+        for j, slope in enumerate(changes):
             mean, scale, nodes = self._places(j)
-            yield PredictorSlope(mean, h, slope.sum(axis=1))
+            yield PredictorSlope(mean, h, slope.sum(axis=1) / step)
             yield PredictorSlope(scale, h, (points[j] @ slope) * scales[j])
             yield PredictorSlope(nodes, None, self._by_class(slope) * scales[j])
         yield PredictorSlope(self._masses_place, None, self._by_class(by_mass))

@@ -9,101 +9,19 @@ Counts have a dispersion d. Where it is positive they are negative binomial, wit
 quasi-likelihood is used.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from atrl._core.arrays import Array, chunks, gram
 from atrl._core.newton import find_root
-from atrl._core.rows import Rows, Sample
+from atrl._core.rows import Rows
+from atrl._nuisance.pieces import Exposure, Pieces
 
-MOST_PIECES = 10  # in a stratum, within the source's follow-up and again beyond it
-PIECES_BY_AGE = 40  # the same with delayed entry, where each row spans only a few of them
-PIECES_IN_ALL = 80
-EVENTS_PER_PIECE = 10
-MOST_STRATA = 100
 # A ridge this slight changes no estimate that exists. It leaves a solution where a level has no
 # events, or where columns repeat the strata.
 RIDGE = 1e-5
-
-
-def _spells(rows: Rows) -> Array:
-    """Each row's entry, exit and stratum. Without survival times, the exit is the exposure."""
-    if len(rows.times):
-        return rows.times
-    exposure = np.ones(len(rows)) if rows.offset is None else np.exp(rows.offset)
-    return np.array([0 * exposure, exposure, 0 * exposure])
-
-
-def _cuts(sample: Sample, among: Array, most: int) -> Array:
-    """Times that divide some rows' events about equally."""
-    events = among & (sample.rows.y > 0)
-    entry, exit, _ = _spells(sample.rows)
-    times = exit[events]
-    order = np.argsort(times)
-    counts = np.cumsum(sample.weights[events][order]) * sample.sampling.size
-    pieces = int(np.clip(counts[-1:].sum() / EVENTS_PER_PIECE + 1e-6, 1, most))
-    at = np.searchsorted(counts, counts[-1:].sum() * (np.arange(1, pieces) / pieces - 1e-9))
-    cuts = np.unique(times[order][at])
-    return cuts[(cuts > entry.min()) & (cuts < times.max(initial=0))]
-
-
-@dataclass(frozen=True)
-class Pieces:
-    """Intervals of time, each within one stratum or, where that is -1, in all."""
-
-    start: Array  # (J, 1), like the next two
-    stop: Array
-    stratum: Array
-    late: Array  # (J,): whether it lies beyond the source's follow-up
-
-    @classmethod
-    def of(cls, source: Sample, target: Sample) -> "Pieces":
-        """Cut the source's follow-up by its events, and what lies beyond by the target's."""
-        if source.rows.y.max() > 1:
-            one = np.ones((1, 1))
-            return cls(-np.inf * one, np.inf * one, -one, np.zeros(1, dtype=bool))
-        ours, theirs = _spells(source.rows), _spells(target.rows)
-        strata = np.unique(ours[2])
-        events = source.mean(source.rows.y) * source.sampling.size
-        few = len(strata) <= min(MOST_STRATA, events / EVENTS_PER_PIECE)
-        if not (few and np.isin(theirs[2], strata).all()):
-            strata = np.array([-1])
-        most = PIECES_BY_AGE if ours[0].any() else MOST_PIECES
-        most = int(np.clip(PIECES_IN_ALL // len(strata), 1, most))
-        pieces = []
-        for stratum in strata:
-            inside, beyond = ((times[2] == stratum) | (stratum < 0) for times in (ours, theirs))
-            last = ours[1, inside].max()
-            beyond &= theirs[1] > last
-            ends = [-np.inf, *_cuts(source, inside, most)]
-            if target.mean(target.rows.y * beyond) * target.sampling.size >= EVENTS_PER_PIECE / 2:
-                ends += [last, *_cuts(target, beyond, most)]
-            stops = [*ends[1:], np.inf]
-            pieces += [(a, b, stratum, a >= last) for a, b in zip(ends, stops, strict=True)]
-        start, stop, own, late = np.array(pieces).T
-        return cls(start[:, None], stop[:, None], own[:, None], late > 0)
-
-    def _in_stratum(self, stratum: Array, values: Array) -> Array:
-        return values if self.stratum[0] < 0 else values * (self.stratum == stratum)
-
-    def time_at_risk(self, rows: Rows) -> Array:
-        """Each row's (J, n) time in each piece, times the exponential of a Cox model's offset."""
-        entry, exit, stratum = _spells(rows)
-        time = np.minimum(exit, self.stop)
-        time -= np.maximum(entry, self.start)
-        time = self._in_stratum(stratum, np.maximum(time, 0, out=time))
-        has_offset = len(rows.times) and rows.offset is not None and rows.offset.any()
-        return time * np.exp(rows.outcome[1]) if has_offset else time
-
-    def counts(self, rows: Rows) -> Array:
-        """Each row's (J, n) events in each piece."""
-        _, exit, stratum = _spells(rows)
-        return self._in_stratum(stratum, (self.start < exit) & (exit <= self.stop)) * rows.y
-
-    def reach_late(self, rows: Rows) -> Array:
-        """Whether each row is followed beyond the source."""
-        return _spells(rows)[1] > self.start[self.late].min(initial=np.inf)
 
 
 def _variance(mu: Array, dispersion: Array | float) -> Array:
@@ -136,6 +54,7 @@ def _fit_dispersion(y: Array, mu: Array, weights: Array) -> Array:
 class RateModel:
     """A fitted model. Parameters run log rates, coefficients, and any dispersion."""
 
+    kind: int  # of event, among those in `Rows.times`
     pieces: Pieces
     known: Array  # takes (imputation, shared) to the columns that do not involve x
     log_rates: Array  # (B, J)
@@ -143,23 +62,31 @@ class RateModel:
     dispersion: Array | None  # (B, 1)
 
     @classmethod
-    def start(cls, source: Sample, target: Sample) -> "RateModel":
-        """The model's layout, with rates alone."""
-        rows = source.rows
-        pieces = Pieces.of(source, target)
+    def starts(
+        cls, source: tuple[Rows, Array], target: tuple[Rows, Array]
+    ) -> Iterator["RateModel"]:
+        """A model with rates alone for each kind of event. Rows come with their people."""
+        rows, people = source
         # The baseline model's columns, and whatever else the regression's shared ones span.
         k = len(rows.imputation)
         both = np.vstack([rows.imputation, rows.shared])
-        moments = gram(both, source.weights[None])[0]
+        moments = gram(both, people[None] / people.sum())[0]
         slopes = np.linalg.lstsq(moments[:k, :k], moments[:k, k:], rcond=1e-10)[0]
         values, vectors = np.linalg.eigh(moments[k:, k:] - moments[k:, :k] @ slopes)
         extra = vectors[:, values > 1e-6].T @ np.hstack([-slopes.T, np.eye(len(rows.shared))])
         known = np.vstack([np.eye(k, len(both))[1:], extra])
-        rate = source.mean(rows.y) / source.mean(pieces.time_at_risk(rows)).sum()
         beta = np.zeros((1, len(known) + len(rows.u) * len(rows.modifiers)))
-        has_counts = rows.y.max() > 1
-        log_rates = np.full((1, len(pieces.late)), np.log(rate))
-        return cls(pieces, known, log_rates, beta, np.zeros((1, 1)) if has_counts else None)
+        for kind in range(max(len(rows.times) - 3, 1)):
+            ours = Exposure.of(rows, kind)
+            if not ours.y.any():  # a part of the source may have none of a second kind
+                if not kind:
+                    return
+                continue
+            pieces = Pieces.of(ours, people, Exposure.of(target[0], kind), target[1])
+            rate = people @ ours.y / (pieces.time_at_risk(ours) @ people).sum()
+            log_rates = np.full((1, len(pieces.late)), np.log(rate))
+            dispersion = np.zeros((1, 1)) if ours.y.max() > 1 else None
+            yield cls(kind, pieces, known, log_rates, beta, dispersion)
 
     @property
     def size(self) -> int:
@@ -176,47 +103,65 @@ class RateModel:
         mixed = (rows.u[:, None] * rows.modifiers).reshape(-1, len(rows))
         return np.vstack([self.known_columns(rows), mixed])
 
-    def expected(self, rows: Rows) -> Array:
-        """The (B, n) baseline count L."""
-        return np.exp(self.log_rates) @ self.pieces.time_at_risk(rows)
+    def exposure(self, rows: Rows) -> Exposure:
+        """The rows' time at risk of this kind of event."""
+        return Exposure.of(rows, self.kind)
 
-    def coefficients(self, rows: Rows) -> tuple[Array, Array]:
+    def expected(self, exposure: Exposure) -> Array:
+        """The (B, n) baseline count L."""
+        return np.exp(self.log_rates) @ self.pieces.time_at_risk(exposure)
+
+    def shares(self, exposure: Exposure) -> Array:
+        """Each piece's (J, n) share of that."""
+        each = np.exp(self.log_rates.T) * self.pieces.time_at_risk(exposure)
+        return each / np.maximum(each.sum(axis=0), 1e-200)
+
+    def with_late_rates(self, late: Array) -> "RateModel":
+        """The model with other log rates in the pieces beyond the source's follow-up."""
+        log_rates = self.log_rates.copy()
+        log_rates[:, self.pieces.late] = late
+        return replace(self, log_rates=log_rates)
+
+    def coefficients(self, rows: Rows, exposure: Exposure) -> tuple[Array, Array]:
         """The (B, n) part of ``log mu`` that is free of x, and the (m, B, n) slopes in u."""
         k = len(self.known)
         base = self.beta[:, :k] @ self.known_columns(rows)
-        base += np.log(np.maximum(self.expected(rows), 1e-200))
+        base += np.log(np.maximum(self.expected(exposure), 1e-200))
         slopes = self.beta[:, k:].reshape(len(base), -1, len(rows.modifiers)).transpose(1, 0, 2)
         return base, slopes if len(rows.modifiers) == 1 else slopes @ rows.modifiers
 
-    def log_likelihood(self, y: Array, log_mu: Array, mu: Array, step: float = 0.0) -> Array:
-        """The terms of the log likelihood that vary with mu. `step` is added to the dispersion."""
+    def log_likelihood(self, y: Array, log_mu: Array, mu: Array) -> Array:
+        """The terms of the log likelihood that vary with mu."""
         result = y * log_mu
         if self.dispersion is None:
             result -= mu
             return result
-        over = np.maximum(self.dispersion + step, 1e-100)
+        over = np.maximum(self.dispersion, 1e-100)
         result -= (y + 1 / over) * np.log1p(over * mu) if (over > 1e-100).any() else mu
-        result /= 1 + np.minimum(self.dispersion + step, 0)
+        result /= 1 + np.minimum(self.dispersion, 0)
         return result
+
+    def dispersion_score(self, y: Array, log_mu: Array, mu: Array) -> Array:
+        """Their derivative in the dispersion."""
+        assert self.dispersion is not None
+        d = self.dispersion.item()
+        if d <= 0:
+            return (mu - y * log_mu) / (1 + d) ** 2
+        return (np.log1p(d * mu) / d - (1 + y * d) * mu / (1 + d * mu)) / d
 
     def residual(self, y: Array, mu: Array) -> Array:
         """The derivative of the log likelihood in ``log mu``."""
         return y - mu if self.dispersion is None else (y - mu) / _variance(mu, self.dispersion)
 
-    @property
-    def dispersion_step(self) -> float:
-        """A small change in the dispersion, away from zero."""
-        assert self.dispersion is not None
-        return float(np.copysign(1e-9, self.dispersion[0, 0]) + 1e-6 * self.dispersion[0, 0])
-
     def _poisson(self, rows: Rows, weights: Array) -> "_PoissonScore":
         early = ~self.pieces.late
-        design = self._design(rows)
-        counts = sum(
-            weights[:, at] @ self.pieces.counts(rows[at])[early].T for at in chunks(len(rows))
-        )
-        totals = np.hstack([counts, (weights * rows.y) @ design.T])
-        return _PoissonScore(self.pieces.time_at_risk(rows)[early], design, weights, totals)
+        design, exposure = self._design(rows), self.exposure(rows)
+        totals = [
+            weights @ self.pieces.counts(exposure)[early].T,
+            (weights * exposure.y) @ design.T,
+        ]
+        time = self.pieces.time_at_risk(exposure)[early]
+        return _PoissonScore(time, design, weights, np.hstack(totals))
 
     def refit(self, rows: Rows, weights: Array) -> "RateModel":
         """Fit to the source under (B, n) weights. The late pieces keep their rates."""
@@ -235,12 +180,12 @@ class RateModel:
     def scores(self, rows: Rows, effect: Array) -> Array:
         """`effect` times the estimating functions of some source rows."""
         count = self.log_rates.shape[1]
-        design = self._design(rows)
-        expected = np.exp(self.log_rates.T) * self.pieces.time_at_risk(rows)
+        design, exposure = self._design(rows), self.exposure(rows)
+        expected = np.exp(self.log_rates.T) * self.pieces.time_at_risk(exposure)
         expected *= np.exp(self.beta @ design)
         mu = expected.sum(axis=0)
-        result = effect[:, :count] @ (self.pieces.counts(rows) - expected)
-        result += (effect[:, count : count + len(design)] @ design) * (rows.y - mu)
+        result = effect[:, :count] @ (self.pieces.counts(exposure) - expected)
+        result += (effect[:, count : count + len(design)] @ design) * (exposure.y - mu)
         if self.dispersion is not None:
             result += effect[:, -1:] * _dispersion_terms(rows.y, mu, self.dispersion)
         return result
@@ -254,10 +199,10 @@ class RateModel:
         params = np.hstack([self.log_rates[:, early], self.beta])
         result[np.ix_(fitted, fitted)] = score(params, True)[1][0]
         if (d := self.dispersion) is not None:
-            mu = (self.expected(rows) * np.exp(self.beta @ score.design))[0]
+            mu = (self.expected(self.exposure(rows)) * np.exp(self.beta @ score.design))[0]
             terms = _dispersion_terms(rows.y, mu, d)[0]
             by_mean = weights * (terms - _dispersion_terms(rows.y, mu * (1 + 1e-6), d)[0]) / 1e-6
-            step = self.dispersion_step
+            step = np.copysign(1e-9, d.item()) + 1e-6 * d.item()  # away from zero
             by_own = weights @ (terms - _dispersion_terms(rows.y, mu, d + step)[0]) / step
             result[-1] = [by_mean.sum(), *(score.design @ by_mean), by_own]
         return result

@@ -6,11 +6,12 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
+from atrl._core.frequencies import quantile
 from atrl._core.risk_sets import FollowUp, nelson_aalen
-from atrl._errors import DataError, counted, warn
+from atrl._errors import DataError, counted
 from atrl._formula.designs import Column
 from atrl._frames.variables import Variable
-from atrl._prepare.samples import EncodedSamples
+from atrl._prepare.samples import EncodedSample, EncodedSamples
 
 UNLIKE_UNITS = 9  # times; real cohorts' follow-up differs by less, and months from years by more
 MOST_BEYOND = 0.2  # of the target's events or person-time, after the source's last time
@@ -43,7 +44,7 @@ def follow_up(encoded: EncodedSamples) -> FollowUp | None:
     for code in special.strata:
         values = encoded.values[code]
         stratum = pd.factorize(stratum * (values.max() + 1) + values, sort=True)[0]
-    return FollowUp(entry, exit, stratum)
+    return FollowUp(entry, exit, stratum, encoded.people)
 
 
 def person_time(encoded: EncodedSamples) -> Array | None:
@@ -54,11 +55,29 @@ def person_time(encoded: EncodedSamples) -> Array | None:
     return None if offset is None else np.exp(offset)
 
 
+def _check_competing(encoded: EncodedSamples, sample: EncodedSample) -> None:
+    formulas = encoded.formulas
+    event, other = (_numbers(encoded, code, "event")[sample.at] for code in formulas.events)
+    name = f"The competing event {formulas.special.competing!r}"
+    if not np.isin(other, (0, 1)).all() or not other.any():
+        raise DataError(
+            f"{name} must be true or 1 for some rows of the {sample.label}, and false or 0 for the "
+            'rest. Say which value it is, as in competing="status == 2", or leave competing= out.'
+        )
+    if both := int((event * other > 0).sum()):
+        raise DataError(
+            f"{name} and the event {formulas.outcome!r} both end {counted(both, 'row')} of the "
+            f'{sample.label}. Only the first can, as in competing="(died == 1) & (relapse == 0)".'
+        )
+
+
 def _check_times(encoded: EncodedSamples, times: FollowUp, event: Array) -> None:
     formulas = encoded.formulas
     special = formulas.special
     for sample in encoded.samples:
         where = f"of the {sample.label}"
+        if special.competing is not None:
+            _check_competing(encoded, sample)
         own = event[sample.at]
         if bad := int(((own != 0) & (own != 1)).sum()):
             names = ", ".join(special.times)
@@ -83,7 +102,7 @@ def _check_times(encoded: EncodedSamples, times: FollowUp, event: Array) -> None
 
 
 def _unlike_units(encoded: EncodedSamples, name: str, values: Array) -> str | None:
-    ours, theirs = (np.quantile(values[sample.at], 0.9) for sample in encoded.samples)
+    ours, theirs = (quantile(values[s.at], 0.9, s.people) for s in encoded.samples)
     if min(ours, theirs) <= 0 or (ratio := max(ours / theirs, theirs / ours)) < UNLIKE_UNITS:
         return None
     longer = encoded.samples[int(theirs > ours)].label
@@ -112,11 +131,15 @@ def _beyond_source(encoded: EncodedSamples, times: FollowUp, event: Array) -> st
     )
 
 
-def _noted(encoded: EncodedSamples, *doubts: str | None) -> EncodedSamples:
-    found = tuple(filter(None, doubts))
-    for doubt in found:
-        warn(doubt)
-    return replace(encoded, notes=(*encoded.notes, *found))
+def censored(encoded: EncodedSamples) -> EncodedSamples:
+    """The samples with the source's follow-up ended at the target's last time."""
+    formulas = encoded.formulas
+    special = formulas.special
+    assert special.exit is not None
+    exit = encoded.values[special.exit]
+    last = exit[0, encoded.in_target].max()
+    events = {code: encoded.values[code] * (exit <= last) for code in formulas.events}
+    return replace(encoded, values=encoded.values | events | {special.exit: exit.clip(max=last)})
 
 
 def align_follow_up(encoded: EncodedSamples, has_rates: bool) -> EncodedSamples:
@@ -127,23 +150,20 @@ def align_follow_up(encoded: EncodedSamples, has_rates: bool) -> EncodedSamples:
     if times is None or special.exit is None or formulas.hazard is None:
         if not has_rates or (time := person_time(encoded)) is None:
             return encoded
-        return _noted(encoded, _unlike_units(encoded, special.exposure, time))
+        return encoded.doubted(_unlike_units(encoded, special.exposure, time))
     event = encoded.values[formulas.outcome][0]
     _check_times(encoded, times, event)
     units = _unlike_units(encoded, special.exit, times.exit)
-    encoded = _noted(encoded, units or _beyond_source(encoded, times, event))
-    last = times.exit[encoded.in_target].max()
-    later = times.exit > last
-    exit = np.minimum(times.exit, last)
+    encoded = censored(encoded.doubted(units or _beyond_source(encoded, times, event)))
+    exit = encoded.values[special.exit][0]
+    later = (times.exit > exit) * encoded.people
     if later.any():
         note = (
             f"The follow-up of {counted(int(later.sum()), f'{encoded.source.label} row')} was "
             f"censored at the target's last time, which leaves out "
-            f"{counted(int(event[later].sum()), 'event')}."
+            f"{counted(int(event @ later), 'event')}."
         )
         encoded = replace(encoded, notes=(*encoded.notes, note))
-    event = event * ~later
-    hazard = Variable("number", nelson_aalen(times._replace(exit=exit), event))
-    values = encoded.values | {formulas.outcome: event[None], special.exit: exit[None]}
-    encoded = replace(encoded, data=encoded.data | {formulas.hazard: hazard}, values=values)
-    return encoded.with_formulas(formulas)
+    hazard = nelson_aalen(times._replace(exit=exit), encoded.values[formulas.outcome][0])
+    data = encoded.data | {formulas.hazard: Variable("number", hazard)}
+    return replace(encoded, data=data).with_formulas(formulas)

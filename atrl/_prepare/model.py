@@ -152,7 +152,7 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
         choices = replace(choices, imputer=imputer)
     times = follow_up(encoded)
     outcome = family.outcome_rows(y, offsets(encoded), times)
-    spells = outcome[:0] if times is None else times.as_rows()
+    spells = outcome[:0] if times is None else times.as_rows([y])
     design = encoded.design(encoded.formulas.terms)
     if not family.has_intercept:
         design = keep_columns(design, [bool(column.atoms) for column in design.columns])

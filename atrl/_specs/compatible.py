@@ -95,7 +95,7 @@ class Compatible(ImputationModel):
         if side.ours:
             side = replace(side, terms=tuple(term for term in side.terms if term not in after))
         times = formulas.special.times
-        later = set(formulas.variables([(formulas.outcome,), times[-1:]]))
+        later = set(formulas.variables([formulas.events, times[-1:]]))
         later -= set(formulas.variables([times[:-1], *formulas.terms]))  # as in age + years
         if used := [name for name in formulas.variables(side.terms) if name in later]:
             raise DataError(
@@ -108,12 +108,14 @@ class Compatible(ImputationModel):
 
     def fit(self, prepared: PreparedModel, folds: FoldSplit | None) -> NuisanceFit:
         """Fit the baseline model and the outcome model to the source."""
-        source, imputed = prepared.source, prepared.imputed
+        source, imputed, equations = prepared.source, prepared.imputed, prepared.equations
         where = f"the {prepared.encoded.source.label}"
         levels_only = source.with_columns(x=source.rows.x[:0])
         categories = fitted_imputer(imputed, levels_only, where, prepared.designs["imputation"])
         with np.errstate(all="ignore"):
-            fit = fit_compatible(source, prepared.target, prepared.equations.basis, categories)
+            fit = fit_compatible(
+                source, prepared.target, equations.basis, categories, equations.spells
+            )
         if fit is None:
             raise EstimationError(
                 f"The imputation model for {listing(submodels(imputed))} cannot be fitted in "
