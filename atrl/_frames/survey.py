@@ -119,6 +119,8 @@ class SurveyDesign:
                     f"SurveyDesign's {role} must be the name of a column. Put the values "
                     "in the data frame first."
                 )
+        if self.frequency is not None and self.frequency == self.weights:
+            raise AtrlError("frequency and weights name one column. For counts, leave weights out.")
         check_choice("lonely_psu", self.lonely_psu, LONELY)
         if self.replicate_weights is None:
             if any(option is not None for option in (self.replicate_method, self.rho, self.scale)):

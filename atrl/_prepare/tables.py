@@ -10,7 +10,7 @@ import pandas as pd
 from atrl._core.arrays import Array
 from atrl._errors import AtrlError
 from atrl._formula.formulas import Formulas
-from atrl._frames.labels import MAX_NAMED_LEVELS
+from atrl._frames.labels import MAX_TEXT_LEVELS
 from atrl._prepare.encode import SampleFrame
 from atrl._prepare.samples import EncodedSamples
 
@@ -37,7 +37,9 @@ def _further_margins(sample: SampleFrame, rows: Array) -> Iterator[Array]:
     for name in sample.frame.names[:50]:
         with suppress(AtrlError, TypeError, NotImplementedError):
             codes = pd.factorize(sample.frame.series(name)[rows])[0] + 1
-            if name not in sample.design_columns and codes.max() <= MAX_NAMED_LEVELS:
+            if name not in sample.design_columns and codes.max() <= min(
+                MAX_TEXT_LEVELS, len(codes) / 2
+            ):
                 yield codes
 
 
@@ -59,7 +61,7 @@ def counts_as_weights(sample: SampleFrame, formulas: Formulas) -> str | None:
         if finer.max() > cell.max():
             alike *= (np.bincount(codes)[codes] - 1).mean() / (n - 1)
         cell = finer
-        if alike < max(2, n / 10):
+        if alike < n / 8:
             return None
         if cell.max() == n - 1:
             return (

@@ -6,8 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import patsy
 import pytest
 import statsmodels.api as sm
+from scipy import stats
 
 import atrl
 from atrl import SurveyDesign
@@ -94,6 +96,7 @@ def reports(results, variable, validation):
 
     def summary():
         notes = re.split(r"\[\d+\]", " ".join(str(results.summary()).split()))
+        notes = [note.replace("'n': a design column; ", "") for note in notes]
         return [note.strip() for note in notes if "is counted as many times as" not in note]
 
     calls = {
@@ -149,7 +152,9 @@ CASES = {
     "Cox": case(SURVIVAL),
     "Cox with entry": case("Surv(entry, time, event) ~ smoker + drug + age + strata(stratum)"),
     "centres": case("y ~ standardize(x, ddof=1) + center(drug) + bs(age, df=5)"),
-    "splines": case("y ~ x + drug + cr(age, df=3, constraints='center')", auxiliary="rcs(aux)"),
+    "splines": case(
+        "y ~ x + drug + cr(age, df=3, constraints='center')", auxiliary=["aux", "rcs(aux)"]
+    ),
     "automatic": case(auxiliary="auto", density_ratio=atrl.TiltingRatio(penalty="auto")),
     "subset": case(subset="aux > -1"),
     "weights": case(design=SurveyDesign("w"), subset="aux > -1"),
@@ -159,6 +164,7 @@ CASES = {
         design=SurveyDesign("w", replicate_weights=REPLICATES, replicate_method="Fay", rho=0.5)
     ),
     "one table": case(shape="rows in source", auxiliary="gappy"),
+    "faults": case("ill ~ x + age + holed", auxiliary="kind", shape="faults", **LOGISTIC),
     "sources": case(shape="sources"),
     "subsample": case(
         "y ~ x + drug + center(age)", shape="subsample", subsample=atrl.Subsample("x", "chance")
@@ -176,6 +182,13 @@ def analyse(name, as_table):
     target = whole.drop(columns=["x", "smoker"])
     if shape == "subsample":
         target["x"] = whole.x.where(rng.random(len(whole)) < whole.chance)
+    if shape == "faults":
+        source.loc[3:5, ["age", "kind", "n", "holed"]] = [
+            [999, "p", 6, 0],
+            *[[50, "new", 3, 0]] * 2,
+        ]
+        target.loc[(target.ill == 1) & (target.drug == 1), "holed"] = np.nan
+        source.loc[:2, "holed"] = target.loc[:2, "holed"] = 0
     present = repeated
     source_design = design
     if as_table:
@@ -203,7 +216,7 @@ def analyse(name, as_table):
     return found | {"warnings": [str(warning.message) for warning in caught]}
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if "Cox" not in name])
+@pytest.mark.parametrize("name", CASES)
 def test_a_table_reports_what_its_repeated_rows_do(name):
     ours, theirs = analyse(name, as_table=True), analyse(name, as_table=False)
     if "a row for each person" in str(ours["calibrate"]):
@@ -214,3 +227,115 @@ def test_a_table_reports_what_its_repeated_rows_do(name):
             assert_same(ours[what], theirs[what])
         except AssertionError as error:
             raise AssertionError(what) from error
+
+
+@pytest.fixture(scope="module")
+def tables():
+    rng = np.random.default_rng(0)
+    return make_table(rng, 120), make_table(rng, 120, 1).drop(columns=["x", "smoker"])
+
+
+def model(source, target, design=COUNTS, formula="y ~ x + drug", **options):
+    designs = {"source_design": design, "target_design": design}
+    return atrl.DR.from_formula(formula, source, target, **designs, **options)
+
+
+@pytest.mark.parametrize("design", [None, SurveyDesign("w", "stratum"), CLUSTERS])
+def test_replicates_are_distributed_as_those_of_the_repeated_rows(tables, design):
+    counted = replace(design or SurveyDesign(), frequency="n")
+    ours, theirs = model(*tables, counted), model(*map(repeated, tables), design)
+    # Up to 1,000 people are left out one by one, so nothing is random.
+    assert_same(ours.fit("jackknife").cov_params(), theirs.fit("jackknife").cov_params())
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", atrl.AtrlWarning)
+        first, second = (
+            own.fit("bootstrap", n_boot=1500, rng=seed)._reported.estimate.replicates
+            for seed, own in enumerate([ours, theirs])
+        )
+    for pair in zip(first.T, second.T, strict=True):
+        assert stats.ks_2samp(*pair, nan_policy="omit").pvalue > 0.001
+
+
+@pytest.mark.parametrize("times", [10**6, 10**8])
+@pytest.mark.parametrize("design", [COUNTS, SurveyDesign("w", "stratum", frequency="n")])
+def test_billions_of_people_are_never_repeated(tables, times, design):
+    small = model(*tables, design).fit()
+    large = model(*(table.assign(n=table.n * times) for table in tables), design)
+    results = large.fit()
+    assert results.nobs_target == tables[1].n.sum() * times
+    assert_same(results.params, small.params)
+    np.testing.assert_allclose(results.bse * np.sqrt(times), small.bse, rtol=0.01)
+    assert "Effective size" in str(results.table_one()) + str(results.diagnostics())
+    # The standard errors from 250 groups or 500 draws vary by under 5%.
+    for cov_type in ("jackknife", "bootstrap"):
+        np.testing.assert_allclose(large.fit(cov_type, rng=0).bse, results.bse, rtol=0.2)
+
+
+def test_the_rows_of_empty_cells_may_hold_anything(tables):
+    design = SurveyDesign("w", "stratum", "psu", frequency="n")
+    filled = [table[table.n > 0] for table in tables]
+    empty = pd.DataFrame({"n": [0, 0], "drug": [np.nan, np.inf], "psu": [np.nan, 99]})
+    padded = [pd.concat([empty, table], ignore_index=True) for table in filled]
+    ours, theirs = (model(*own, design, missing="raise").fit() for own in (padded, filled))
+    assert str(ours.summary()) == str(theirs.summary())
+
+
+@pytest.mark.parametrize("count", [-1, 2.5, np.nan, np.inf])
+def test_a_count_must_be_a_whole_number(tables, count):
+    source, target = tables
+    with pytest.raises(atrl.DataError, match="'n' is missing, negative .* 1 row of the target"):
+        model(source, target.assign(n=[count, *target.n[1:]]))
+
+
+def test_counts_cannot_be_weights_too():
+    with pytest.raises(atrl.AtrlError, match="leave weights out"):
+        SurveyDesign("n", frequency="n")
+
+
+class Halved:
+    def memorize_chunk(self, x):
+        self.middle = np.median(x)
+
+    def memorize_finish(self):
+        pass
+
+    def transform(self, x):
+        return x - self.middle
+
+
+def test_what_needs_a_row_for_each_person_is_refused(tables):
+    learner = atrl.LearnedRatio(pytest.importorskip("sklearn.linear_model").LogisticRegression())
+    with pytest.raises(atrl.AtrlError, match="cross-fitting needs a row for each person"):
+        model(*tables, density_ratio=learner)
+    halved = patsy.stateful_transform(Halved)  # noqa: F841
+    with pytest.raises(atrl.DataError, match="knows no frequency="):
+        atrl.DR.from_formula("y ~ x + halved(age)", *tables, target_design=COUNTS)
+
+
+def test_a_table_is_saved_with_its_people(tables, tmp_path):
+    results = model(*tables).fit()
+    results.save(tmp_path / "fit.json")
+    assert str(atrl.load(tmp_path / "fit.json").summary()) == str(results.summary())
+
+
+@pytest.mark.parametrize("margins", [[], ["region"], ["region", "stratum"]])
+def test_counts_given_as_weights_get_a_hint(tables, margins):
+    source, people = map(repeated, tables)
+    table = people.groupby(["ill", "drug", *margins]).size().reset_index(name="n")
+    table = table.assign(id=range(len(table)))
+    formula = "ill ~ x + drug"
+    with pytest.warns(atrl.AtrlWarning, match=r"use SurveyDesign\(frequency='n'\)"):
+        atrl.DR.from_formula(formula, source, table, target_design=SurveyDesign("n"), **LOGISTIC)
+    fixed = atrl.DR.from_formula(formula, source, table, target_design=COUNTS, **LOGISTIC).fit()
+    assert_same(fixed.bse, atrl.DR.from_formula(formula, source, people, **LOGISTIC).fit().bse)
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("formula", ["ill ~ x + drug", "y ~ x + drug + age"])
+def test_whole_survey_weights_get_no_hint(seed, formula):
+    rng = np.random.default_rng(seed)
+    source, target = make_table(rng, 100), make_table(rng, 60).drop(columns="x")
+    target["w"] = rng.integers(1, 20, len(target))
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        atrl.DR.from_formula(formula, source, target, target_design=SurveyDesign("w"))
