@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from atrl import datasets, simulation
 from atrl._errors import AtrlError, AtrlWarning, DataError, EstimationError, OverlapError
+from atrl._external import ExternalAdjustment
 from atrl._frames.survey import SurveyDesign
 from atrl._models import DR, IMP, IW
 from atrl._prepare.subsample import Subsample
@@ -31,6 +32,7 @@ __all__ = [
     "CompatibleImputer",
     "DataError",
     "EstimationError",
+    "ExternalAdjustment",
     "LearnedImputer",
     "LearnedRatio",
     "LinearImputer",

@@ -26,6 +26,7 @@ ORDER = [
     "_target_summary",
     "_results",
     "_models",
+    "_external",
     "simulation",
     "datasets",
 ]

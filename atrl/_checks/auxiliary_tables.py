@@ -37,11 +37,12 @@ def _difference(prepared: PreparedModel, term: Term) -> float:
     return standardised_difference(encoded, encoded.matrix(columns))
 
 
-def left_out_in_turn(fit: FittedModel, bse: Array) -> pd.DataFrame:
+def left_out_in_turn(fit: FittedModel, bse: pd.Series) -> pd.DataFrame:
     """Refit without each auxiliary term, and tell how the borrowed coefficients move."""
     prepared = fit.prepared
     names = prepared.design.names
-    borrowed = [names.index(name) for name in prepared.borrowed]
+    # Where the borrowed coefficients are given, it is the shared ones that auxiliaries move.
+    moved = bse.index if prepared.equations.given else prepared.borrowed
     params = prepared.original(fit.coefficients.value)
     rows = {}
     for term in auxiliary_terms(prepared.encoded):
@@ -52,8 +53,8 @@ def left_out_in_turn(fit: FittedModel, bse: Array) -> pd.DataFrame:
         except AtrlError:
             without = np.full(len(names), np.nan)
         difference = _difference(prepared, term)
-        for j in borrowed:
-            shift = (without[j] - params[j]) / bse[j]
+        for j in map(names.index, moved):
+            shift = (without[j] - params[j]) / bse[names[j]]
             flagged = abs(difference) > IMBALANCED and abs(shift) > FAR
             rows[term_name(term), names[j]] = [difference, without[j], shift, flagged]
     index = pd.MultiIndex.from_tuples(list(rows), names=["auxiliary", "coefficient"])

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._checks.auxiliary_tables import for_split
-from atrl._checks.departure import comparable, direction, name_of_direction
+from atrl._checks.departure import comparable, direction, name_of_direction, refuse_external
 from atrl._checks.masking import Masking, implied_deltas, named_coefficients
 from atrl._core.arrays import Array
 from atrl._core.influence import Influence
@@ -113,6 +113,7 @@ def backtest(
         raise AtrlError("by must be the name of a column of the source, or a list of names.")
     notes: list[str] = []
     fits = analysis.sources("backtest()")
+    refuse_external(analysis.first.prepared)
     several = len(fits) > 1
     groups = []
     for source, fit in fits.items():

@@ -17,6 +17,7 @@ from atrl._formula.formulas import NuisanceFormula
 from atrl._formula.parsing import Namespace, distinct, parse
 from atrl._moments.agreement import check_portable
 from atrl._nuisance.imputer import ImputerFit
+from atrl._prepare.external import check_known
 from atrl._prepare.imputed import ImputedVariables
 from atrl._prepare.model import PreparedModel
 from atrl._prepare.samples import EncodedSamples
@@ -37,12 +38,19 @@ def direction(
     """The column h along which x departs from invariance, and samples that have its factors."""
     encoded = prepared.encoded
     known = prepared.known_columns()
+    if along is None and encoded.formulas.external:
+        raise DataError(
+            "An external adjustment has no shift along the outcome. Name the exposure, as in "
+            'along="drug", or vary a given effect, with effects=.'
+        )
     columns = known[:1] if along is None else [c for c in known if c.name == along][:1]
     if along is not None and not columns:
         terms = [term for term in parse(_as_term(along), "along")[1] if term]
         encoded = encoded.with_terms(terms, caller)
         if any(name in encoded.formulas.unmeasured for name in encoded.formulas.variables(terms)):
             raise DataError("along must use only the outcome and shared variables.")
+        if encoded.formulas.external:
+            check_known(encoded.formulas, terms, prepared.choices.family.person_time, "along")
         if encoded.moments is not None:
             check_portable(encoded.formulas)
         columns = list(encoded.design([(), *terms]).columns[1:]) if terms else [INTERCEPT]
@@ -53,10 +61,20 @@ def direction(
     return encoded, columns[0]
 
 
+def refuse_external(prepared: PreparedModel) -> None:
+    """Refuse to compare how x goes with the outcome, where that is not borrowed."""
+    if prepared.formulas.external:
+        raise DataError(
+            "backtest() and validate() compare how x goes with the outcome, which an external "
+            "adjustment does not borrow. See calibrate() and sensitivity()."
+        )
+
+
 def comparable(
     prepared: PreparedModel, along: str | None, caller: Namespace
 ) -> tuple[PreparedModel, list[Column]]:
     """A parametric imputation design that has the outcome and h, and the columns of `delta_map`."""
+    refuse_external(prepared)
     encoded, h = direction(prepared, along, caller)
     formulas = encoded.formulas
     terms = [*formulas.sides["imputation"].terms, (formulas.outcome,)]

@@ -56,15 +56,14 @@ def _variance(fit: FittedModel) -> pd.DataFrame:
     ]
     parts = linearised(Coefficients(apart)).by_sample
     back = fit.prepared.to_original
-    source, target = (np.diag(back @ part @ back.T).clip(0) for part in parts.values())
-    shares = {
-        "source_share": source / (source + target),
-        "target_share": target / (source + target),
-    }
-    return pd.DataFrame({"source": source, "target": target, **shares}, fit.prepared.design.names)
+    variances = [np.diag(back @ part @ back.T).clip(0) for part in parts.values()]
+    table = pd.DataFrame(dict(zip(("source", "target", "effects"), variances, strict=False)))
+    shares = table.div(table.sum(axis=1), axis=0).add_suffix("_share")
+    table = table.join(shares).set_axis(fit.prepared.design.names)
+    return table.drop(fit.prepared.borrowed) if fit.prepared.equations.given else table
 
 
-def _histograms(fit: FittedModel) -> Histograms:
+def _histograms(fit: FittedModel) -> Histograms | None:
     """Bin both samples on the log ratio or, where there is none, on the outcome."""
     source = fit.prepared.source
     target = fit.prepared.target
@@ -72,6 +71,8 @@ def _histograms(fit: FittedModel) -> Histograms:
     if ratio is not None and len(source.rows.ratio) > 1:
         label = "log density ratio"
         ours, theirs = (ratio.params[0] @ sample.rows.ratio for sample in (source, target))
+    elif fit.prepared.formulas.external:
+        return None
     else:
         label = fit.prepared.formulas.outcome
         ours, theirs = (sample.rows.y for sample in (source, target))
@@ -156,6 +157,7 @@ def findings(fit: FittedModel) -> Findings:
             proportional_hazards=proportional_hazards(fit),
             residuals={name: _binned(fitted, e, sampling) for name, fitted, e in _residuals(fit)},
             cross_fitted=fit.prepared.choices.cross_fitted,
+            external=encoded.formulas.external,
         )
 
 
@@ -209,7 +211,8 @@ class Diagnostics(Reportable):
         estimate ``without`` it, that ``shift`` in standard errors, and whether it is ``flagged``
         for a difference of over 0.5 with a shift of over 1.
     variance : DataFrame
-        Each coefficient's sandwich variance, split into the source's and the target's part.
+        Each coefficient's sandwich variance, split into the source's and the target's part, and
+        that of any published ``effects``.
 
     Examples
     --------
@@ -253,7 +256,7 @@ class Diagnostics(Reportable):
     @cached_property
     def auxiliary(self) -> pd.DataFrame:
         """How the borrowed coefficients move when each auxiliary term is left out."""
-        bse = np.sqrt(self.variance["source"] + self.variance["target"]).to_numpy()
+        bse = self.variance.filter(["source", "target", "effects"]).sum(axis=1) ** 0.5
         return auxiliary_tables.left_out_in_turn(self._fit, bse)
 
     @property

@@ -25,17 +25,20 @@ def proportional_hazards(fit: FittedModel) -> pd.DataFrame | None:
             value, slope, functions = trend
             span = part.equations.span
             # Scaled by the inverse information, each score is free of the others' drift.
-            bread = sign * prepared.to_original @ np.linalg.solve(part.information, span.T)
+            bread = sign * prepared.to_original @ part.newton_step(span.T)
             expansion.add(part.equations, functions, bread)
             expansion.add_coefficients(part, -bread @ slope @ span)
             scores[-1] += bread @ value
         errors.append(expansion.influence())
     score = np.mean(scores, axis=0)
     root = matrix_root(Influence.average(errors).covariance())
+    given = prepared.equations.given
+    tested = np.setdiff1d(np.arange(len(score)), given.index if given else []).astype(int)
     spans = prepared.design.terms | {"all terms": (0, len(score))}
     df = min(sample.counts.df for sample in fit.encoded.samples)
-    rows = []
-    for start, stop in spans.values():
-        statistic, pvalue = hotelling_test(score[start:stop], root[start:stop], df)
-        rows.append([statistic, stop - start, pvalue])
-    return pd.DataFrame(rows, list(spans), ["statistic", "df", "pvalue"])
+    rows = {}
+    for term, (start, stop) in spans.items():
+        if len(at := tested[(start <= tested) & (tested < stop)]):
+            statistic, pvalue = hotelling_test(score[at], root[at], df)
+            rows[term] = [statistic, len(at), pvalue]
+    return pd.DataFrame(rows.values(), list(rows), ["statistic", "df", "pvalue"])

@@ -1,6 +1,6 @@
 """How the fit would change if the invariance assumption failed by a given amount."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
 
@@ -26,7 +26,7 @@ from atrl._post.hypotheses import critical_value
 from atrl._prepare.model import PreparedModel
 from atrl._report import sensitivity as report
 from atrl._report.plots import MAX_PANELS, Axes, Figure, choose_terms
-from atrl._report.sensitivity import Departure
+from atrl._report.sensitivity import Departure, GivenEffect
 from atrl._report.summary import shown_ratio
 from atrl._report.tables import Reportable, Summary
 from atrl._specs.imputers import fitted_imputer
@@ -165,14 +165,15 @@ def _domain_doubt(refit: _ShiftedFit, deltas: Array) -> str | None:
     return None
 
 
-def _grid(deltas: ArrayLike) -> Array:
+def grid_of(deltas: ArrayLike | None, what: str = "deltas") -> Array:
+    """The values at which to refit."""
     try:
         grid = np.atleast_1d(np.asarray(deltas, dtype=float))
     except (TypeError, ValueError):
         grid = np.empty(0)
     if grid.ndim != 1 or not len(grid) or not np.isfinite(grid).all():
         raise AtrlError(
-            "deltas must be one or more finite numbers, such as np.linspace(-0.1, 0.1, 9)."
+            f"{what} must be one or more finite numbers, such as np.linspace(-0.1, 0.1, 9)."
         )
     return grid
 
@@ -180,7 +181,7 @@ def _grid(deltas: ArrayLike) -> Array:
 def sensitivity(
     analysis: FittedAnalysis,
     reported: ReportedFit,
-    deltas: ArrayLike,
+    deltas: ArrayLike | None,
     along: str | None,
     variance_ratio: float,
     variable: str | None,
@@ -188,7 +189,7 @@ def sensitivity(
 ) -> "Sensitivity":
     """Refit at each delta."""
     check_between("variance_ratio", variance_ratio, 0, np.inf)
-    index = pd.Index(_grid(deltas), name="delta")
+    index = pd.Index(grid_of(deltas), name="delta")
     transfers = []
     labels = list(dict.fromkeys(fit.encoded.source.label for fit in analysis.borrowing))
     against = f"the {labels[0]}" if len(labels) == 1 else "every source"
@@ -206,26 +207,32 @@ def sensitivity(
     implied = None
     if isinstance(analysis, CalibratedAnalysis):
         implied = transfers[0].own(analysis.deltas(along, caller))
+    along = name_of_direction(fit.prepared, column)
     return Sensitivity(
+        *tables(estimates, index, reported), implied, reported, refit, departure, along
+    )
+
+
+def tables(
+    estimates: list[Estimate], index: pd.Index, reported: ReportedFit
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The refits' coefficients, and their standard errors."""
+    return (
         pd.DataFrame([estimate.value for estimate in estimates], index, reported.names),
         pd.DataFrame([estimate.std_err for estimate in estimates], index, reported.names),
-        implied,
-        reported,
-        refit,
-        departure,
-        name_of_direction(fit.prepared, column),
     )
 
 
 @dataclass(repr=False, eq=False)
 class Sensitivity(Reportable):
-    """Fits under departures from invariance, as returned by `Results.sensitivity`.
+    """Fits under departures from an assumption, as returned by `Results.sensitivity`.
 
     Attributes
     ----------
     params, bse : DataFrame
         A row for each delta and a column for each coefficient. The standard errors are
-        the sandwich's, and take delta as known.
+        the sandwich's, and take delta as known. With ``effects=``, here and in the methods, the
+        values of that given coefficient take delta's place.
     implied : DataFrame or None
         For calibrated results, the ``delta`` that each negative control implies, with its
         ``std_err`` and the target's ``rows``.
@@ -253,9 +260,14 @@ class Sensitivity(Reportable):
     bse: pd.DataFrame
     implied: pd.DataFrame | None
     _reported: ReportedFit
-    _refit: _Refits
-    _departure: Departure
+    _refit: Callable[[float], Estimate]
+    _departure: Departure | GivenEffect
     _along: str  # as a backtest names it
+
+    def _shown(self, terms: str | Sequence[str] | None) -> list[str]:
+        """The coefficients asked for, or else all that were estimated but the intercept."""
+        names = choose_terms(terms, self._reported.names)
+        return [name for name in names if terms is not None or name not in self._reported.given]
 
     def _interval(self, name: str, delta: float, alpha: float) -> Array:
         j = self._reported.names.index(choose_terms([name], self._reported.names)[0])
@@ -295,25 +307,30 @@ class Sensitivity(Reportable):
         -------
         float
             Solved for between the deltas given. It is 0 if the interval holds zero without
-            any shift, and NaN if it does not reach zero within their range.
+            any shift, and NaN if it does not reach zero within their range. For a given
+            effect, the search starts from its given value if the interval excludes zero there.
         """
         from scipy.optimize import brentq
 
-        side = np.sign(self._interval(name, 0, alpha).sum())
+        start = self._departure.assumed
+        if self._interval(name, start, alpha).prod() <= 0:
+            start = 0
+        side = np.sign(self._interval(name, start, alpha).sum())
 
         def margin(delta: float) -> float:
             return (side * self._interval(name, delta, alpha)).min()
 
-        if margin(0) <= 0:
+        if margin(start) <= 0:
             return 0.0
         grid = np.unique(self.params.index)
         found = []
-        for outward in (grid[grid > 0], grid[grid < 0][::-1]):
-            for inner, outer in zip([0, *outward], outward, strict=False):
+        for outward in (grid[grid > start], grid[grid < start][::-1]):
+            for inner, outer in zip([start, *outward], outward, strict=False):
                 if margin(outer) <= 0:
-                    found.append(brentq(margin, inner, outer, xtol=1e-12 * abs(outer), rtol=1e-9))
+                    close = 1e-12 * abs(outer - start)
+                    found.append(brentq(margin, inner, outer, xtol=close, rtol=1e-9))
                     break
-        return float(min(found, key=abs, default=np.nan))
+        return float(min(found, key=lambda tip: abs(tip - start), default=np.nan))
 
     def summary(self, *, eform: bool = False, terms: str | Sequence[str] | None = None) -> Summary:
         """Return the report.
@@ -330,7 +347,7 @@ class Sensitivity(Reportable):
         Summary
         """
         reported = self._reported
-        intervals = {name: self.conf_int(name) for name in choose_terms(terms, reported.names)}
+        intervals = {name: self.conf_int(name) for name in self._shown(terms)}
         ratio = shown_ratio(reported, eform)
         return report.summary(
             self._departure, self.params, self.bse, self.implied, intervals, ratio, reported.codings
@@ -344,12 +361,15 @@ class Sensitivity(Reportable):
             ranges["range of the controls"] = -most, most
         if backtest is None:
             return ranges
+        if not isinstance(self._refit, _Refits):
+            raise AtrlError("A backtest has deltas, not effects. Leave backtest= out.")
         if not isinstance(backtest, Backtest):
             raise AtrlError("backtest must be what results.backtest() returned.")
-        deltas = self._refit.transfers[0].own(backtest.deltas)["delta"]
+        first = self._refit.transfers[0]
+        deltas = first.own(backtest.deltas)["delta"]
         if backtest._along != self._along or deltas.empty:
             raise AtrlError(
-                f"The backtest has no deltas of {self._departure.shifted} along {self._along}. "
+                f"The backtest has no deltas of {first.departure.shifted} along {self._along}. "
                 "Call backtest() and sensitivity() on the same results, with the same along=."
             )
         return ranges | {"range of the backtest": (deltas.min(), deltas.max())}
@@ -386,7 +406,7 @@ class Sensitivity(Reportable):
         matplotlib Figure
         """
         ratio = shown_ratio(self._reported, eform)
-        names = choose_terms(terms, self._reported.names)
+        names = self._shown(terms)
         if terms is None and len(names) > MAX_PANELS:
             moves = ((self.params.max() - self.params.min()) / self.bse.mean())[names]
             borrowed = self._reported.borrowed_names

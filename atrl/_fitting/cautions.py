@@ -34,7 +34,7 @@ def _integration_error(fit: FittedModel, bse: Array) -> float:
         return 0.0
     again = solve(replace(equations, basis=finer), solved.nuisances, solved.params)
     moved = np.nan_to_num(again.params - solved.params, nan=1e100)
-    return float(np.max(np.abs(fit.prepared.original(moved)) / bse))
+    return float(np.max(np.abs(fit.prepared.original(moved))[bse > 0] / bse[bse > 0]))
 
 
 def _unmarked_gaps(encoded: EncodedSamples) -> Iterator[str]:
@@ -57,6 +57,8 @@ def advice(fit: FittedModel) -> list[str]:
     prepared = fit.prepared
     equations = prepared.equations
     imputer = prepared.choices.imputer
+    if equations.given:
+        return []
     if prepared.choices.cross_fitted:
         return ["With a learner, standard errors are valid only if both nuisance models are good."]
     if imputer and imputer.uses_outcome_model and equations.weighted:
@@ -124,11 +126,12 @@ def cautions(fit: FittedModel, bse: Array, options: FitOptions) -> Iterator[str]
         if doubt := prepared.choices.family.doubt_outcome(sample.rows.y):
             yield f"The outcome {formulas.outcome!r} {doubt}"
             break
-    yield from known_biases(fit, bse)
+    if not formulas.external:
+        yield from known_biases(fit, bse)
     yield from _unmarked_gaps(prepared.encoded)
     if text := extrapolation(prepared):
         yield text
-    if _regresses_on_outcome(fit):
+    if _regresses_on_outcome(fit) and not formulas.external:
         predictors = formulas.variables(formulas.sides["imputation"].terms)
         if not set(formulas.variables([(formulas.outcome,)])) <= set(predictors):
             yield (
@@ -138,7 +141,9 @@ def cautions(fit: FittedModel, bse: Array, options: FitOptions) -> Iterator[str]
             )
     yield from _small_samples(fit, options.cov_type)
     yield from fragile(fit)
-    if any(np.linalg.eigvalsh(s.information)[0] <= 0 for s in fit.repeats):
+    if not formulas.external and any(
+        np.linalg.eigvalsh(s.information)[0] <= 0 for s in fit.repeats
+    ):
         yield (
             "DR's estimated cross-product matrix is not positive definite, so the estimate "
             "is no regression's. Heavy weights have met a poor imputation model: improve "

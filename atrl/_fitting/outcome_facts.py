@@ -29,6 +29,8 @@ def outcome_facts(encoded: EncodedSamples, family: Family) -> dict[str, str]:
     time = person_time(encoded) if family.person_time else None
     facts = {}
     for role, sample in zip(("Source", "Target"), encoded.samples, strict=True):
+        if sample is encoded.source and encoded.formulas.lacking:
+            continue
         if not (y % 1).any():  # proportions and amounts are not events
             facts[f"{role} events"] = f"{y[sample.at] @ sample.people:,.0f}"
         if time is not None and encoded.formulas.special.exit is None:

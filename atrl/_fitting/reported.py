@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from atrl._fitting.heterogeneity import Heterogeneity
 from atrl._fitting.pooling import Pooling
 from atrl._fitting.rubin import Rubin
 from atrl._frames.counts import RowCounts
+from atrl._prepare.choices import Estimator
 
 FORMAT = "atrl.results"
 POOLINGS: dict[str, type[Pooling]] = {
@@ -235,6 +236,11 @@ class ReportedFit:
         return self.source.used if self.source else 0, self.target.used
 
     @property
+    def given(self) -> list[str]:
+        """The coefficients that were given, and not estimated."""
+        return self.borrowed_names if self.estimator == "ExternalAdjustment" else []
+
+    @property
     def ratio_label(self) -> str | None:
         """What an exponentiated coefficient is called, if it is a ratio."""
         return self.ratio_name or self.family.ratio_name
@@ -304,7 +310,7 @@ class ReportedFit:
         params, root = fields.array("params", p), fields.array("root", p, p)
         use_t = fields.get("use_t", bool)
         first = cls(
-            estimator=fields.choice("estimator", ("IW", "IMP", "DR")),
+            estimator=fields.choice("estimator", get_args(Estimator)),
             family=FAMILIES[fields.choice("family", FAMILIES)],
             formula=fields.get("formula", str),
             outcome=fields.get("outcome", str),

@@ -82,9 +82,11 @@ def estimate_of(
     deviations = statistic.split_deviations()
     between_splits = deviations.T @ deviations / len(deviations)
     parts = None
-    if len(covariance.by_sample) == 2:
-        source, target = covariance.by_sample.values()
-        parts = np.array([matrix_root(source + between_splits), matrix_root(target)])
+    if len(covariance.by_sample) >= 2:
+        source, *others = covariance.by_sample.values()  # published effects count as the target's
+        parts = np.array(
+            [matrix_root(source + between_splits), matrix_root(np.sum(others, axis=0))]
+        )
     counts = [sample.counts for sample in fit.encoded.samples]
     by_default = any(c.design for c in counts) or options.df_resid is not None
     return Estimate(
@@ -104,9 +106,19 @@ def coefficients_of(
 ) -> Estimate:
     """The named coefficients. Their covariance is taken while they are still whitened."""
     covariance = covariance or options.covariance(fit.coefficients, fit.prepared)
-    check_covariance(covariance.matrix)
+    given, back = fit.prepared.equations.given, fit.prepared.to_original
+    matrix = covariance.matrix
+    check_covariance(given.free.T @ matrix @ given.free if given else matrix)
     whitened = estimate_of(fit.coefficients, fit, options, covariance)
-    return whitened.contrast(fit.prepared.to_original)
+    named = whitened.contrast(back)
+    if given is None:
+        return named
+    # An effect that is exact must not keep rounding error as its standard error.
+    named.value[given.index] = given.effects.value
+    rounding = 1e-7 * np.abs(back) @ whitened.std_err
+    for root in (named.root, *(() if named.parts is None else named.parts)):
+        root[[j for j in given.index if np.linalg.norm(root[j]) < rounding[j]]] = 0
+    return named
 
 
 def report(fit: FittedModel, coefficients: Estimate, options: FitOptions) -> Transfer:

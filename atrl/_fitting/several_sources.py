@@ -56,6 +56,11 @@ def _check_poolable(name: str, fit: ReportedFit) -> None:
 
 def _check(fits: Mapping[str, ReportedFit]) -> None:
     for name, fit in fits.items():
+        if fit.given:
+            raise DataError(
+                "External adjustments cannot be pooled, as they share their given effects. Stack "
+                "the sources into one frame, and fit that."
+            )
         _check_poolable(name, fit)
     check_same_model({f"source {name!r}": fit for name, fit in fits.items()})
     marks = {name: fit.fingerprints for name, fit in fits.items() if fit.fingerprints}

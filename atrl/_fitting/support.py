@@ -172,11 +172,13 @@ def _in_sample(fit: FittedModel, role: Role, quick: bool) -> Support:
     rows = equations.samples[role].rows
     weights = fit.source_weights if in_source else sample.weights
     columns = list(prepared.design.columns)
-    if in_source:
+    whole_design = in_source and not equations.given
+    if whole_design:
         loadings = (equations.span @ prepared.triangle).T
     else:
         shared = [column.atoms for column in prepared.shared_columns]
-        columns = [column for column in columns if column.atoms in shared]
+        known = [column.atoms for column in prepared.known_columns()] if in_source else shared
+        columns = [column for column in columns if column.atoms in {*shared} & {*known}]
         at = [shared.index(column.atoms) for column in columns]
         loadings = prepared.shared_loadings[at]
         if not sample.sampling.has_rows or not columns:
@@ -184,7 +186,7 @@ def _in_sample(fit: FittedModel, role: Role, quick: bool) -> Support:
     people = sample.people
     size = effective_size(weights, people)
     level = _smallest_level(prepared, sample, columns, weights)
-    events = _rarer_outcome(rows.y, people)
+    events = None if in_source and equations.given else _rarer_outcome(rows.y, people)
     # A rate is well known even if everyone has the event in the end.
     is_rate = prepared.choices.family.person_time
     leverage = by_events = np.full(len(columns), np.nan)
@@ -197,14 +199,14 @@ def _in_sample(fit: FittedModel, role: Role, quick: bool) -> Support:
             means = (weights @ side / (people @ side) for side in (events, ~events))
             within = weights / np.where(events, *means)
         with np.errstate(all="ignore"):
-            found = _shares(rows, within, people, loadings, in_source, events)
+            found = _shares(rows, within, people, loadings, whole_design, events)
         leverage, share = (values[-len(columns) :] for values in found)
         by_events = leverage * (share if is_rate else np.minimum(share, 1 - share)) + SLACK
     if events is not None:
         sides = [events] if is_rate else [events, ~events]
         rarer = min(effective_size(weights[side], people[side]) for side in sides) + SLACK
         by_events = np.where(np.isnan(level), rarer, np.minimum(by_events, rarer))
-    if in_source and equations.imputed:
+    if whole_design and equations.imputed:
         # The target's own outcomes decide its shared coefficients.
         by_events = np.where(np.isin(prepared.design.names, prepared.borrowed), by_events, np.nan)
     return Support(sample.label, columns, leverage, level, by_events, size)

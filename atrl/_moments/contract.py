@@ -79,7 +79,9 @@ class Contract:
         names = _PARTS | {role: f"{name} formula" for role, name in ROLES.items()}
         for part, ours in _signature(formulas).items():
             theirs = self.signature[part]
-            if ours != theirs and (imputes or part != "imputation"):
+            # An external adjustment needs only some of the nuisance models' columns.
+            is_idle = part in ROLES if formulas.external else part == "imputation" and not imputes
+            if ours != theirs and not is_idle:
                 raise DataError(
                     f"The target summary was made for another {names[part]}: it has "
                     f"{listing(theirs, 30)}, and this model has {listing(ours, 30)}. Pass "
@@ -120,7 +122,8 @@ class Contract:
                 continue
             theirs = self.codings.get(code, {})
             for name in factor.variables:
-                if str(name) in theirs and theirs[str(name)] != coding_of(data[name]):
+                is_compared = str(name) in theirs and name not in formulas.lacking
+                if is_compared and theirs[str(name)] != coding_of(data[name]):
                     raise coding_error(code, str(name), "the source and the target summary")
 
     def check_precision(self, formulas: Formulas, data: Data, values: Mapping[str, Array]) -> None:

@@ -72,6 +72,8 @@ def baselines(analysis: FittedAnalysis, reported: ReportedFit) -> dict[str, FitT
     """Compare the fit with the target's regression without x, and with each source's own."""
     models = {"Omitted": _omitted(analysis.first.prepared)}
     for label, fit in analysis.each("baselines()").items():
+        if fit.prepared.formulas.lacking:
+            continue
         plain = label in ("source", "subsample")
         models[f"{label.capitalize() if plain else label} only"] = _source_only(fit.prepared)
     tables = {}
@@ -88,7 +90,7 @@ def baselines(analysis: FittedAnalysis, reported: ReportedFit) -> dict[str, FitT
             size = sample.sampling.size
             rows = (None, size) if name == "Omitted" else (size, None)
             tables[name] = FitTable.of(reported, partial(coefficient_table, estimates, df), rows)
-    return tables | {reported.estimator: _own_table(reported)}
+    return tables | {"Adjusted" if reported.given else reported.estimator: _own_table(reported)}
 
 
 def _table(

@@ -85,7 +85,7 @@ def t_test(reported: ReportedFit, r_matrix: Hypothesis, use_t: bool) -> Contrast
     sd = np.linalg.norm(matrix @ reported.root, axis=1)
     # statsmodels gives one restriction's error and statistic as 1 by 1 matrices.
     sd = sd[:, None] if len(sd) == 1 else sd
-    statistic = (effect - values) / sd
+    statistic = (effect - values) / np.where(sd > 0, sd, np.nan)  # an exact effect has no test
     kind = {"t": statistic} if use_t else {"statistic": statistic, "distribution": "norm"}
     df = (
         reported.df_resid
@@ -126,6 +126,8 @@ def wald_test_terms(
     terms = {name: identity[a:b] for name, (a, b) in reported.terms.items() if b > a}
     tests: list[tuple[str, Hypothesis]]
     tests = [(name, rows) for name, rows in terms.items() if len(rows) > 1 or not skip_single]
+    given = np.isin(reported.names, reported.given)
+    tests = [(name, rows) for name, rows in tests if not terms[name][:, given].any()]
     for part in [] if combine is None else np.atleast_1d(combine).tolist():
         matching = [rows for name, rows in terms.items() if str(part) in name]
         if not matching:

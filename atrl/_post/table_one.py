@@ -32,7 +32,11 @@ def _variables(rows: Rows, variables: Sequence[Name] | None) -> list[Name]:
     first = rows.pairs[0]
     nuisance = (v for p in rows.pairs for v in p.formulas.variables(p.formulas.nuisance_terms))
     names = [*first.formulas.required_variables(), *nuisance]
-    return [name for name in dict.fromkeys(names) if name in first.source.frame]
+    return [
+        name
+        for name in dict.fromkeys(names)
+        if name in first.source.frame or name in first.formulas.lacking
+    ]
 
 
 def _censored(encoded: EncodedSamples) -> dict[Name, str]:

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from atrl._prepare.model import PreparedModel
     from atrl._prepare.samples import EncodedSamples
 
-Estimator = Literal["IW", "IMP", "DR"]
+Estimator = Literal["IW", "IMP", "DR", "ExternalAdjustment"]
 
 
 def needs_rows(what: str, fix: str) -> DataError:
@@ -79,6 +79,7 @@ class ModelChoices:
     ratio: NuisanceModel | None
     imputer: ImputationModel | None
     chooses_auxiliaries: bool = False
+    ratio_given: bool = False
 
     @property
     def models(self) -> list[NuisanceModel]:

@@ -213,9 +213,10 @@ def encode(
     missing: Missing,
 ) -> EncodedSamples:
     """Drop incomplete rows, pool the samples and learn the encoding."""
-    # The cumulative hazard is made later, for each pair of samples.
-    names = [name for name in formulas.variables() if name != formulas.hazard]
-    codes = [code for code, f in formulas.factors.items() if formulas.hazard not in f.variables]
+    # The cumulative hazard is made later for each pair of samples, as is what the source lacks.
+    later = {formulas.hazard, *formulas.lacking}
+    names = [name for name in formulas.variables() if name not in later]
+    codes = [code for code, f in formulas.factors.items() if later.isdisjoint(f.variables)]
     shared = [name for name in names if name not in formulas.unmeasured]
     complete = [source.complete_rows(formulas, names, missing) for source in sources]
     losses = [
@@ -227,10 +228,10 @@ def encode(
         in_target = np.zeros(0, dtype=int)
     else:
         moments = None
-        target_rows = target.complete_rows(formulas, shared, missing)
+        target_rows = target.complete_rows(formulas, [*shared, *formulas.lacking], missing)
         theirs = take(target.variables(shared), target_rows)
         in_target = target.frame.people[target_rows]
-        losses.append(target.heavy_loss(shared, target_rows))
+        losses.append(target.heavy_loss([*shared, *formulas.lacking], target_rows))
 
     used = [rows.copy() for rows in complete]
     reasons: list[list[str]] = [[] for _ in sources]

@@ -71,10 +71,11 @@ def _check_competing(encoded: EncodedSamples, sample: EncodedSample) -> None:
         )
 
 
-def _check_times(encoded: EncodedSamples, times: FollowUp, event: Array) -> None:
+def check_times(encoded: EncodedSamples, times: FollowUp, event: Array) -> None:
+    """Refuse events that are not 0 or 1, and times that are negative or out of order."""
     formulas = encoded.formulas
     special = formulas.special
-    for sample in encoded.samples:
+    for sample in encoded.with_outcome:
         where = f"of the {sample.label}"
         if special.competing is not None:
             _check_competing(encoded, sample)
@@ -152,7 +153,7 @@ def align_follow_up(encoded: EncodedSamples, has_rates: bool) -> EncodedSamples:
             return encoded
         return encoded.doubted(_unlike_units(encoded, special.exposure, time))
     event = encoded.values[formulas.outcome][0]
-    _check_times(encoded, times, event)
+    check_times(encoded, times, event)
     units = _unlike_units(encoded, special.exit, times.exit)
     encoded = censored(encoded.doubted(units or _beyond_source(encoded, times, event)))
     exit = encoded.values[special.exit][0]

@@ -24,6 +24,12 @@ from atrl._prepare.choices import ModelChoices, needs_rows
 from atrl._prepare.cohort import cohort_rows, only_cases, with_ties
 from atrl._prepare.encode import SampleFrame, encode
 from atrl._prepare.episodes import unlike_cuts
+from atrl._prepare.external import (
+    checked_alone,
+    pointer,
+    with_target_only,
+    without_outcome,
+)
 from atrl._prepare.follow_up import align_follow_up
 from atrl._prepare.model import PreparedModel, prepare
 from atrl._prepare.outcome_terms import check_outcome_terms, person_time_as_covariate
@@ -48,6 +54,7 @@ class FormulaRequest:
     offsets: tuple[str, ...] = ()  # the codes of those that were given as arguments
     family_given: bool = False
     subset: Subset = None
+    reads_outcome: bool = True  # whether the source must have it
 
     def restricted(self, sample: SampleFrame) -> SampleFrame:
         """Apply ``subset=`` to a sample."""
@@ -139,10 +146,13 @@ class Transfers:
             refuse_tables(encoded, "A learner's cross-fitting", "Use parametric nuisance models")
         if getattr(self.choices.family, "efron", False):
             refuse_tables(encoded, 'ties="efron"', 'Use ties="breslow"')
-        cuts = unlike_cuts(encoded) if self.choices.family.person_time else None
-        encoded = align_follow_up(without_own_strata(encoded), self.choices.family.person_time)
-        thin = thin_strata(encoded) if self.choices.ratio else None
-        encoded = encoded.doubted(cuts, thin, only_cases(encoded))
+        if encoded.formulas.external:  # the studies' outcomes and follow-up are never compared
+            encoded = checked_alone(without_own_strata(encoded), self.choices.family.person_time)
+        else:
+            cuts = unlike_cuts(encoded) if self.choices.family.person_time else None
+            encoded = align_follow_up(without_own_strata(encoded), self.choices.family.person_time)
+            thin = thin_strata(encoded) if self.choices.ratio else None
+            encoded = encoded.doubted(cuts, thin, only_cases(encoded))
         encoded = remember_fillings(encoded, self.without_gaps)
         if self.with_gaps:
             encoded = join(encoded, self.with_gaps, self.factors)
@@ -179,7 +189,11 @@ def _encode_cohorts(
 ) -> EncodedSamples:
     """The encoded samples, once their rows are checked to be the cohorts that the call says."""
     measured = sources[-1] if isinstance(sources[-1], MeasuredRows) else None
-    checked = [cohort_rows(s, formulas, family.person_time) for s in sources if s is not measured]
+    checked = [
+        (s, []) if formulas.lacking else cohort_rows(s, formulas, family.person_time)
+        for s in sources
+        if s is not measured
+    ]
     sources = [sample for sample, _ in checked]
     frames = [*sources, target] if isinstance(target, SampleFrame) else [*sources]
     notes = [*frequency_notes(frames), *(note for _, own in checked for note in own)]
@@ -190,7 +204,7 @@ def _encode_cohorts(
             target, own = measured.reachable(target, formulas)
             notes += own
             sources.append(measured.without(~target.eligible))
-    encoded = encode(formulas, sources, target, missing)
+    encoded = with_target_only(encode(formulas, sources, target, missing), target)
     encoded = with_ties(replace(encoded, notes=(*notes, *encoded.notes)))
     check_outcome_terms(encoded)
     return encoded.doubted(
@@ -208,6 +222,8 @@ def from_formula(
     choices = replace(request.choices, chooses_auxiliaries=request.automatic)
     frames = [s.frame for s in (*sources, target) if not isinstance(s, TargetMoments)]
     columns = {name for frame in frames for name in frame.names}
+    if isinstance(target, TargetMoments) and not request.reads_outcome:
+        columns |= set(target.kinds)
     formulas = Formulas.read(request.formula, columns, request.caller, request.offsets)
     if formulas.special.exit is not None:
         if request.family_given:
@@ -217,9 +233,15 @@ def from_formula(
         choices.check_summarisable()
         if request.automatic:
             raise needs_rows('auxiliary="auto"', "List the terms, alike at both sites")
+    if choices.estimator == "ExternalAdjustment":
+        formulas, choices = without_outcome(
+            formulas, choices, sources[0], target, request.reads_outcome
+        )
     for source, name in product(sources, formulas.variables()):
-        if name not in source.frame:
-            raise source.frame.absent(name, "which a formula uses")
+        if name not in source.frame and name not in formulas.lacking:
+            raise source.frame.absent(
+                name, "which a formula uses", pointer(formulas, name, choices)
+            )
     for name in formulas.variables([formulas.special.codes]):
         if not isinstance(target, TargetMoments) and name not in target.frame:
             raise target.frame.absent(
@@ -238,7 +260,8 @@ def from_formula(
         target.check_matches(everything, choices.imputer is not None, terms)
         check_portable(everything)
         for source in sources:
-            target.check_codings(everything, source.variables(everything.variables()))
+            own = [name for name in everything.variables() if name not in formulas.lacking]
+            target.check_codings(everything, source.variables(own))
     later = [t for t in terms if any(gappy.intersection(factors[code].variables) for code in t)]
     formulas = with_auxiliary(formulas, [term for term in terms if term not in later], factors)
     encoded = _encode_cohorts(formulas, sources, target, request.missing, choices.family)

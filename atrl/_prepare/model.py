@@ -70,7 +70,11 @@ class PreparedModel:
 
     def known_columns(self) -> list[Column]:
         """List the outcome, and the shared columns of the regression and the nuisance models."""
-        columns = [self.encoded.outcome_column, *self.shared_columns]
+        formulas = self.formulas
+        columns = [] if formulas.external else [self.encoded.outcome_column]
+        columns += [
+            c for c in self.shared_columns if formulas.in_source(tuple(a[0] for a in c.atoms))
+        ]
         for role in (role for model in self.choices.models for role in model.formulas()):
             columns += self.nuisance_columns(role)
         return columns + [column for d in self.designs.values() for column in d.columns]
@@ -112,7 +116,7 @@ class PreparedModel:
 
 
 def _check_outcome(encoded: EncodedSamples, y: Array, family: Family) -> None:
-    for sample in encoded.samples:
+    for sample in encoded.with_outcome:
         if fault := family.outcome_fault(y[sample.at]):
             problem, fix = fault
             where = "of" if problem.endswith(("row", "rows")) else "in"
@@ -198,7 +202,8 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
         size = responses * len(designs["imputation"].names)
         check_system(size, "The imputation model")
         check_identified(size, encoded.source)
-    check_source_rank(parts, design, equations.source.rows, all_columns=not equations.imputed)
+    if not encoded.formulas.lacking:  # otherwise the source estimates no coefficient
+        check_source_rank(parts, design, equations.source.rows, all_columns=not equations.imputed)
     prepared = PreparedModel(
         encoded,
         choices,

@@ -26,6 +26,7 @@ def outside_range(encoded: EncodedSamples) -> tuple[dict[Name, float], float]:
     formulas = encoded.formulas
     terms = formulas.nuisance_terms
     regression = [(formulas.outcome,), *formulas.terms, formulas.special.offsets]
+    regression *= not formulas.external
     used = {*formulas.variables([*regression, *terms])} - {*formulas.unmeasured}
     used -= {formulas.hazard, *formulas.variables([formulas.special.times])}  # judged elsewhere
     if not set(formulas.outcome_terms) & set(formulas.sides["imputation"].terms):
@@ -57,7 +58,9 @@ def _out_of_reach(names: list[str], source: Array, target_means: Array) -> list[
 
 def _narrow_ranges(encoded: EncodedSamples) -> Iterator[str]:
     """Find where the target fills a sliver of the source's range, as years do of days."""
-    for name in encoded.formulas.variables([(encoded.formulas.outcome,), *encoded.formulas.terms]):
+    formulas = encoded.formulas
+    terms = formulas.nuisance_terms if formulas.external else [(formulas.outcome,), *formulas.terms]
+    for name in formulas.variables(terms):
         variable = encoded.data[name]
         if variable.levels is None and name not in encoded.formulas.unmeasured:
             ours, theirs = (
@@ -80,7 +83,7 @@ def extrapolation(prepared: PreparedModel) -> str | None:
             if share > usual
         ] or list(_narrow_ranges(encoded))
     else:
-        columns = [encoded.outcome_column, *prepared.shared_columns]
+        columns = [encoded.outcome_column, *prepared.shared_columns][encoded.formulas.external :]
         matrix = encoded.matrix(columns)
         means = matrix[:, encoded.in_target] @ encoded.target.weights
         names = _out_of_reach([c.name for c in columns], matrix[:, encoded.in_source], means)

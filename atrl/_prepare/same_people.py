@@ -29,7 +29,7 @@ def same_people(encoded: EncodedSamples) -> str | None:
         return None
     samples = encoded.samples
     small, large = sorted(samples, key=lambda s: s.counts.used)
-    unmeasured = encoded.formulas.unmeasured
+    unmeasured = (*encoded.formulas.unmeasured, *encoded.formulas.lacking)
     shared = [v.values for name, v in encoded.data.items() if name not in unmeasured]
     # Different people nearly always differ in the first few columns, which is quick to see.
     keys = _keys(shared[:3])

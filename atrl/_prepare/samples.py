@@ -111,6 +111,11 @@ class EncodedSamples:
         return np.concatenate([sample.people for sample in self.samples])
 
     @property
+    def with_outcome(self) -> tuple[EncodedSample, ...]:
+        """The samples whose outcome was read."""
+        return (self.target,) if self.formulas.lacking else self.samples
+
+    @property
     def n_source(self) -> int:
         """The number of source rows."""
         return self.target.at.start

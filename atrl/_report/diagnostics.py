@@ -60,6 +60,7 @@ class Findings:
     proportional_hazards: pd.DataFrame | None
     residuals: dict[str, pd.DataFrame]
     cross_fitted: bool
+    external: bool
 
 
 def _worst_balance(balance: pd.DataFrame) -> pd.DataFrame:
@@ -145,7 +146,7 @@ def summary(found: Findings, auxiliary: pd.DataFrame, unused: pd.DataFrame | Non
         blocks.append(
             Table.of(found.proportional_hazards.set_axis(list(formats), axis=1), title, formats)
         )
-    split = found.variance[["source_share", "target_share"]].set_axis(["source", "target"], axis=1)
+    split = found.variance.filter(like="_share").rename(columns=lambda name: name[:-6])
     title = "Variance by sample: enlarge the one with more"
     blocks.append(Table.of(split, title, dict.fromkeys(split, fixed(".1%"))))
     notes = [
@@ -154,6 +155,11 @@ def summary(found: Findings, auxiliary: pd.DataFrame, unused: pd.DataFrame | Non
         "These checks cannot show that invariance holds. See sensitivity(), backtest() "
         "and validate().",
     ]
+    if found.external:
+        notes = [
+            "A small p-value says that a nuisance model misses the named term. These checks cannot "
+            "show that the assumptions hold. See sensitivity() and calibrate()."
+        ]
     blocks.append(_support_table(found.support))
     blocks += _auxiliary_tables(auxiliary, unused)
     if flagged := [

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,8 @@ from atrl._report.references import Codings, reference_notes, references
 from atrl._report.tables import Facts, Summary, Table
 
 
-class Departure(NamedTuple):
+@dataclass(frozen=True)
+class Departure:
     """A departure from invariance, in words."""
 
     shifted: str
@@ -23,9 +24,48 @@ class Departure(NamedTuple):
     variance_ratio: float
     against: str  # whose values are shifted
 
+    assumed = 0.0
+    title = "Sensitivity to the Invariance Assumption"
+    advice = (
+        "backtest() and validate(), given the same along=, suggest how large a delta is plausible."
+    )
+
+    @property
+    def axis(self) -> str:
+        """What delta is."""
+        return f"delta: {self.shifted} per unit of {self.along}"
+
+    @property
+    def facts(self) -> list[tuple[str, str]]:
+        """The lines above the table."""
+        facts = [("Shift", f"{self.shifted} + delta * {self.along}"), ("From", self.against)]
+        return facts + [("Variance ratio", f"{self.variance_ratio:g}")] * (self.variance_ratio != 1)
+
+
+@dataclass(frozen=True)
+class GivenEffect:
+    """The given coefficient that is varied, in the same words."""
+
+    name: str
+    assumed: float
+    ratio: str | None
+
+    title = "Sensitivity to a Given Effect"
+    advice = "The effect that is varied is taken as exact."
+
+    @property
+    def axis(self) -> str:
+        """What is varied."""
+        return f"{f'log {self.ratio}' if self.ratio else 'coefficient'} of {self.name}"
+
+    @property
+    def facts(self) -> list[tuple[str, str]]:
+        """The lines above the table."""
+        return [("Varied", self.axis), ("Given", f"{self.assumed:.4g}")]
+
 
 def summary(
-    departure: Departure,
+    departure: Departure | GivenEffect,
     params: pd.DataFrame,
     bse: pd.DataFrame,
     implied: pd.DataFrame | None,
@@ -41,22 +81,15 @@ def summary(
         else map(with_error, params[name], bse[name])
         for name, ends in intervals.items()
     }
-    facts = [
-        ("Shift", f"{departure.shifted} + delta * {departure.along}"),
-        ("From", departure.against),
-    ]
-    if departure.variance_ratio != 1:
-        facts.append(("Variance ratio", f"{departure.variance_ratio:g}"))
-    blocks: list[Facts | Table] = [Facts(long=facts)]
+    blocks: list[Facts | Table] = [Facts(long=departure.facts)]
     for first in range(0, len(names), 3):
         some = names[first : first + 3]
         rows = zip(shown(params.index), *(cells[name] for name in some), strict=True)
-        blocks.append(Table(["delta", *some], [*map(list, rows)]))
+        blocks.append(Table([str(params.index.name), *some], [*map(list, rows)]))
     what = f"{ratio.capitalize()}s, with 95% intervals" if ratio else "Sandwich standard errors"
     note = (
         f"{what} in parentheses. tipping_point(name) finds where an interval reaches "
-        f"{'one' if ratio else 'zero'}. backtest() and validate(), given the same along=, suggest "
-        "how large a delta is plausible."
+        f"{'one' if ratio else 'zero'}. {departure.advice}"
     )
     notes = [note, *reference_notes(codings, names)]
     if implied is not None:
@@ -64,11 +97,11 @@ def summary(
         if len(implied):
             table = implied[["delta", "std_err"]].rename(columns={"std_err": "std err"})
             blocks.append(Table.of(table, "Implied by the negative controls, in either direction"))
-    return Summary("Sensitivity to the Invariance Assumption", blocks, notes)
+    return Summary(departure.title, blocks, notes)
 
 
 def plot(
-    departure: Departure,
+    departure: Departure | GivenEffect,
     params: pd.DataFrame,
     intervals: Mapping[str, pd.DataFrame],
     tipping_points: Mapping[str, float],
@@ -97,7 +130,7 @@ def plot(
         panel.fill_between(ends.index, ends[0], ends[1], color=colour, alpha=0.2, linewidth=0)
         lines += panel.plot(middle, ".-", color=colour)
         panel.axhline(null, color=plots.GREY, linewidth=0.8)
-        panel.axvline(0, color=plots.GREY, linewidth=0.8, linestyle=":")
+        panel.axvline(departure.assumed, color=plots.GREY, linewidth=0.8, linestyle=":")
         tip = tipping_points[name]
         if tip and not math.isnan(tip):
             panel.plot([tip], [null], "v", color=plots.COLOURS[1], markersize=8, zorder=3)
@@ -121,7 +154,7 @@ def plot(
         title = labels[name] if ax is None or len(intervals) == 1 else ""
         level = f"{(ratio or 'estimate').capitalize()} and {100 * (1 - alpha):g}% interval"
         level *= plots.starts_row(axes, panel)
-        plots.tidy(panel, title, f"delta: {departure.shifted} per unit of {departure.along}", level)
+        plots.tidy(panel, title, departure.axis, level)
     legend = dict(zip(ranges, shades, strict=True))
     if ax is not None and len(intervals) > 1:
         legend |= zip(map(plots.literal, labels.values()), lines, strict=True)

@@ -120,6 +120,7 @@ def summarise(
         ],
         axis=1,
     )
+    frame = frame.rename({name: f"{name} (given)" for name in reported.given})
     table = Table.of(frame, "", {letter: fixed(".3f"), f"P>|{letter}|": fixed(".3f")})
     notes = _notes(reported)
     if eform:
@@ -132,6 +133,8 @@ def summarise(
                 * reported.family.has_intercept
             ),
         )
-    title = f"{ESTIMATORS[reported.estimator].title()} Transfer Regression Results"
+    title = "External Adjustment Results"
+    if not reported.given:
+        title = f"{ESTIMATORS[reported.estimator].title()} Transfer Regression Results"
     pooled = _pooled_tables(reported, np.asarray(df)) if reported.pooling else []
     return Summary(title, [Facts(left, right, long), table, *pooled], notes)

@@ -10,9 +10,11 @@ from atrl._checks.backtest import Backtest, backtest
 from atrl._checks.by_source import Sources, by_source
 from atrl._checks.calibration import Controls, calibrate, controls_of
 from atrl._checks.diagnostics import Diagnostics, diagnose
+from atrl._checks.given_effects import vary_effect
 from atrl._checks.sensitivity import Sensitivity, sensitivity
 from atrl._checks.several import SeveralDiagnostics
 from atrl._checks.validation import Validation, validate
+from atrl._errors import AtrlError
 from atrl._formula.parsing import caller_namespace
 from atrl._frames.containers import DataFrame
 from atrl._frames.survey import SurveyDesign
@@ -142,11 +144,12 @@ class Checks(Estimates):
 
     def sensitivity(
         self,
-        deltas: ArrayLike,
+        deltas: ArrayLike | None = None,
         *,
         along: str | None = None,
         variance_ratio: float = 1,
         variable: str | None = None,
+        effects: Mapping[str, ArrayLike] | None = None,
     ) -> Sensitivity:
         """Refit as if, given (y, z), the target's x were the source's plus ``delta * h``.
 
@@ -167,6 +170,9 @@ class Checks(Estimates):
             The target's residual variance of x over the source's.
         variable : str, optional
             Which unmeasured variable to shift, if there are several.
+        effects : dict, optional
+            For an `ExternalAdjustment`, in place of all the above: the values to try for one
+            given coefficient, as in ``{"smoker": np.linspace(0, 1.5, 16)}``.
 
         Returns
         -------
@@ -182,6 +188,10 @@ class Checks(Estimates):
          0.006      72.91        -0.23   4.63  0.48
         """
         analysis = self._with_rows("sensitivity()")
+        if effects is not None:
+            if deltas is not None or (along, variance_ratio, variable) != (None, 1, None):
+                raise AtrlError("Give sensitivity() either effects= or deltas and their options.")
+            return vary_effect(analysis, self._reported, effects)
         caller = caller_namespace(0)
         return sensitivity(
             analysis, self._reported, deltas, along, variance_ratio, variable, caller

@@ -95,7 +95,7 @@ class Estimates(ResultsWrapper):
     @property
     def tvalues(self) -> pd.Series:
         """The coefficients over their standard errors."""
-        return self.params / self.bse
+        return self.params / self.bse.replace(0, np.nan)  # an exact effect has no test
 
     @property
     def pvalues(self) -> pd.Series:

@@ -25,6 +25,10 @@ def choose(estimator: Estimator, family: object, ratio: object, imputer: object)
         None if estimator == "IMP" else weighting,
         None if estimator == "IW" else imputing,
     )
+    if choices.cross_fitted and estimator == "ExternalAdjustment":
+        raise AtrlError(
+            "ExternalAdjustment takes no learner. Give a formula, with splines if need be."
+        )
     if choices.cross_fitted and estimator != "DR":
         raise AtrlError(
             f"{estimator} has no valid standard errors with a learner, whose error "
