@@ -339,3 +339,22 @@ def test_whole_survey_weights_get_no_hint(seed, formula):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         atrl.DR.from_formula(formula, source, target, target_design=SurveyDesign("w"))
+
+
+@pytest.mark.parametrize("people", [1, 4, 5, 40])
+@pytest.mark.parametrize("odd", [{"region": "d"}, {"aux": 500.0}, {"w": 1e6}])
+def test_a_summary_screens_people_and_not_rows(tables, odd, people):
+    table = tables[1].assign(n=10 * tables[1].n)
+    table.loc[0, [*odd, "n"]] = [*odd.values(), people]
+
+    def verdict(target, design):
+        try:
+            atrl.TargetSummary.from_formula(
+                "y ~ x + aux + region", target, unmeasured="x", target_design=design, min_cell=5
+            )
+        except atrl.DataError as error:
+            return str(error)
+
+    found = verdict(table, SurveyDesign("w", frequency="n"))
+    assert found == verdict(repeated(table), SurveyDesign("w"))
+    assert (found is None) == (people >= 5)
