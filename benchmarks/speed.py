@@ -1,6 +1,7 @@
 """Time atrl against its peers, from data frames to standard errors, on one BLAS thread.
 
-    python benchmarks/speed.py [targets] [paths] [cox] [designs] [integration] [scaling] [imports]
+    python benchmarks/speed.py [targets] [paths] [cox] [external] [designs] [integration] [scaling]
+        [imports]
 
 It needs the "bench" extra, which has lifelines.
 
@@ -12,10 +13,12 @@ import os
 for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
     os.environ[variable] = "1"
 
+import resource
 import subprocess
 import sys
 import time
 import tracemalloc
+from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -225,6 +228,34 @@ def cox():
     print(f"{'    1,000,000 rows':58}{seconds:8.3f} s   peak {peak(data.dr) / 1e6:,.0f} MB")
 
 
+def claims(adjust, rows=5_000_000):
+    """One logistic fit's CPU time, and the most memory that its process ever held, in GiB."""
+    data = Data(20_000, 10, binary=True)
+    rng = np.random.default_rng(3)
+    target = pd.DataFrame(rng.normal(size=(rows, 10)), columns=[f"z{j}" for j in range(10)])
+    formula = f"y ~ {' + '.join(target)}"
+    target["y"] = 1.0 * (rng.logistic(size=rows) < 0.3 * target.sum(axis=1) - 2)
+    binomial = sm.families.Binomial()
+    start = time.process_time()
+    if adjust:
+        source = data.whole.drop(columns="y").assign(smoker=1 * (data.whole.w + data.whole.z0 > 3))
+        effects = {"x": (0.5, 0.1), "smoker": (0.6, 0.1)}
+        atrl.ExternalAdjustment.from_formula(
+            f"{formula} + x + smoker", source, target, family=binomial, effects=effects
+        ).fit(progress=False)
+    else:
+        assert np.isfinite(smf.glm(formula, target, family=binomial).fit().bse).all()
+    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+
+
+def external():
+    """Each fit has a process of its own, whose memory includes the frames."""
+    for label, adjust in {"ExternalAdjustment, two confounders": True, "smf.glm": False}.items():
+        with ProcessPoolExecutor(1) as pool:
+            seconds, memory = pool.submit(claims, adjust).result()
+        print(f"{label + ', 5,000,000 rows':58}{seconds:8.1f} s of CPU   peak {memory:.1f} GiB")
+
+
 def designs():
     def fit(source, target, **options):
         return atrl.DR.from_formula(data.formula, source, target, **options).fit(progress=False)
@@ -325,4 +356,4 @@ def imports():
 
 
 if __name__ == "__main__":
-    run_parts(targets, paths, cox, designs, integration, scaling, imports)
+    run_parts(targets, paths, cox, external, designs, integration, scaling, imports)

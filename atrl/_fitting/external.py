@@ -1,5 +1,6 @@
 """External adjustment: one transfer whose borrowed coefficients are given."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +14,8 @@ from atrl._fitting.analysis import FittedAnalysis, OneSource
 from atrl._fitting.options import FitOptions
 from atrl._fitting.reported import ReportedFit
 from atrl._prepare.effects import read_effects
-from atrl._prepare.external import is_timed, lacking_covariates
+from atrl._prepare.episodes import cut_rows
+from atrl._prepare.external import is_timed, lacking_covariates, shared_covariates
 from atrl._prepare.model import PreparedModel
 from atrl._specs.baseline import ends_at_event
 
@@ -23,14 +25,15 @@ def is_source(effects: object) -> bool:
     return isinstance(effects, str) and effects == "source"
 
 
-def _in_source(prepared: PreparedModel, index: list[int]) -> Statistic:
-    """Those coefficients of the source's own regression."""
+def _in_source(prepared: PreparedModel) -> Statistic:
+    """The borrowed coefficients of the source's own regression."""
     source = prepared.source
     own = replace(prepared.equations, target=source, weighted=True, imputed=False)
     solved = solve(own, Nuisances(w=np.ones((1, len(source.rows)))))
     if not solved.converged:
         raise EstimationError(f"{own.family.no_solution()} It fails in the source.")
-    return LinearCombination([(prepared.to_original[index], Coefficients([solved]))])
+    borrowed = np.isin(prepared.design.names, prepared.borrowed)
+    return LinearCombination([(prepared.to_original[borrowed], Coefficients([solved]))])
 
 
 def with_effects(prepared: PreparedModel, effects: Statistic) -> PreparedModel:
@@ -43,17 +46,17 @@ def with_effects(prepared: PreparedModel, effects: Statistic) -> PreparedModel:
 
 def _assumption(prepared: PreparedModel) -> str:
     formulas, person_time = prepared.formulas, prepared.choices.family.person_time
-    x = ", ".join(map(str, formulas.unmeasured))
+    x = " and ".join(map(str, formulas.unmeasured))
     given = "the shared variables" + " and the auxiliaries" * bool(formulas.auxiliary)
     sentences = [
         f"Assumes that the given effects hold in the target and that, given {given} but not the "
-        f"outcome, {x} has the same distribution in both samples."
+        f"outcome, the distribution of {x} is the same in both samples."
     ]
     if lacking := lacking_covariates(formulas, person_time):
         sentences.append(
-            f"The source lacks {listing(lacking)}, so it also assumes that {x} is unrelated to "
-            "that, given the imputation model's terms. If they are related, some confounding is "
-            "removed twice."
+            f"The source lacks {listing(lacking)}, so it also assumes no relation between that and "
+            f"{x}, given the imputation model's terms. Otherwise its coefficient stays confounded, "
+            "and the others may be adjusted too far."
         )
     if is_timed(formulas, person_time):
         what = (
@@ -65,6 +68,23 @@ def _assumption(prepared: PreparedModel) -> str:
     if not prepared.equations.weighted:
         sentences.append("The imputation model must be right, as no weights correct it.")
     return " ".join(sentences) + " Standard errors do not cover a failure of this."
+
+
+def _doubts(prepared: PreparedModel) -> Iterator[str]:
+    """Reasons why the nuisance models would leave some of the confounding in."""
+    encoded, formulas = prepared.encoded, prepared.formulas
+    predictors = formulas.variables(formulas.nuisance_terms)
+    if unused := [name for name in shared_covariates(formulas) if name not in predictors]:
+        yield (
+            f"The imputation formula leaves out {listing(unused)}, which the source has. The fit "
+            "then takes that as unrelated to the confounders, and does not adjust it. Add it."
+        )
+    if ends_at_event(encoded, prepared.choices.family) and cut_rows(encoded, encoded.target).any():
+        yield (
+            "The target has several rows a person, each of which is taken to start with the "
+            "source's confounders. If events are common, that adjusts too far. Give each person "
+            "one row."
+        )
 
 
 @dataclass(frozen=True)
@@ -86,10 +106,11 @@ class External(OneSource):
                 "For survival times and rates the imputation model must allow for who is still at "
                 "risk, which this imputer cannot. Give imputation= as a formula, or leave it out."
             )
+        prepared = replace(prepared, encoded=prepared.encoded.doubted(*_doubts(prepared)))
         if is_source(effects):
-            index = [prepared.design.names.index(name) for name in prepared.borrowed]
-            own = _in_source(prepared, index)
-            return cls(with_effects(prepared, own), "from the source's own regression")
+            return cls(
+                with_effects(prepared, _in_source(prepared)), "from the source's own regression"
+            )
         published, doubts = read_effects(effects, prepared)
         prepared = replace(prepared, encoded=prepared.encoded.doubted(*doubts))
         exact = [

@@ -87,6 +87,8 @@ class SampleFrame:
                 cause = "Check how it was selected."
             elif empty:
                 cause = f"It has no value at all for {listing(empty)}."
+                if self.name == "source" and formulas.outcome in empty:
+                    cause += " For a source without the outcome, use atrl.ExternalAdjustment."
             else:
                 cause = "The others each lack a variable that the model uses."
             raise DataError(f"The {self.label} has {counted(used.sum(), 'usable row')}. {cause}")

@@ -61,6 +61,17 @@ def _cut_without_times(keys: Iterator[Array], event: Array) -> Array:
     return np.zeros(len(event), dtype=bool)
 
 
+def cut_rows(encoded: EncodedSamples, sample: EncodedSample) -> Array:
+    """The rows of a sample with follow-up that another row of the same person continues."""
+    times, at, keys = follow_up(encoded), sample.at, _keys(encoded, sample)
+    event = encoded.values[encoded.formulas.outcome][0, at]
+    if times is None:
+        return _cut_without_times(keys, event)
+    if times.entry is None:
+        return np.zeros(len(event), dtype=bool)
+    return _cut(keys, times.entry[at], times.exit[at], event, sample.people)
+
+
 def unlike_cuts(encoded: EncodedSamples) -> str | None:
     """A doubt about studies whose follow-up is cut into rows of different lengths."""
     times = follow_up(encoded)
@@ -71,17 +82,8 @@ def unlike_cuts(encoded: EncodedSamples) -> str | None:
         or (times and times.entry is None)
     ):
         return None
-    event = encoded.values[encoded.formulas.outcome][0]
     entry = None if times is None else times.entry
-    pieces = []
-    for sample in encoded.samples:
-        at, keys = sample.at, _keys(encoded, sample)
-        if times is None or entry is None:
-            pieces.append(length[at][_cut_without_times(keys, event[at])])
-        else:
-            pieces.append(
-                length[at][_cut(keys, entry[at], times.exit[at], event[at], sample.people)]
-            )
+    pieces = [length[sample.at][cut_rows(encoded, sample)] for sample in encoded.samples]
     means = [own.mean() if len(own) else np.inf for own in pieces]
     finer = int(means[1] < means[0])
     if all(map(len, pieces)):

@@ -43,6 +43,12 @@ def lacking_covariates(formulas: Formulas, person_time: bool) -> list[Name]:
     return [name for name in formulas.lacking if name not in outcome]
 
 
+def shared_covariates(formulas: Formulas) -> list[Name]:
+    """The variables of the regression's terms that both samples have."""
+    others = (*formulas.lacking, *formulas.unmeasured)
+    return [name for name in formulas.variables(formulas.terms) if name not in others]
+
+
 def without_outcome(
     formulas: Formulas,
     choices: ModelChoices,
@@ -111,17 +117,6 @@ def checked_alone(encoded: EncodedSamples, person_time: bool) -> EncodedSamples:
     check_known(formulas, formulas.nuisance_terms, person_time, where)
     if (times := follow_up(encoded)) is not None:
         check_times(encoded, times, encoded.values[formulas.outcome][0])
-    for code in formulas.regression_codes:
-        if not formulas.is_shared(code) and not formulas.in_source((code,)):
-            raise DataError(
-                f"{code!r} joins a borrowed variable to one that the source lacks, so neither "
-                "sample can compute it. Write it as an interaction, as in x:z."
-            )
-    if not any(formulas.in_source(t) and not formulas.is_borrowed(t) for t in formulas.terms if t):
-        raise DataError(
-            "The source has none of the formula's shared terms, so it cannot tell how the "
-            "confounders go with them. It needs the exposure at least."
-        )
     return encoded
 
 
@@ -130,10 +125,20 @@ def with_target_only(
 ) -> EncodedSamples:
     """The samples with the variables and factors that only the target has."""
     formulas, n = encoded.formulas, encoded.n_source
+    if formulas.external and not shared_covariates(formulas):
+        raise DataError(
+            "The source has none of the formula's shared terms, so it cannot tell how the "
+            "confounders go with them. It needs the exposure at least."
+        )
     if not formulas.lacking:
         return encoded
     factors, values, data = dict(formulas.factors), dict(encoded.values), dict(encoded.data)
     codes = [code for code in factors if not formulas.in_source((code,))]
+    if mixed := [code for code in codes if not formulas.is_shared(code)]:
+        raise DataError(
+            f"{mixed[0]!r} joins a borrowed variable to one that the source lacks, so neither "
+            "sample can compute it. Write it as an interaction, as in x:z."
+        )
     if isinstance(target, TargetMoments):  # which needs only the factors' names
         data |= {name: Variable("number", np.ones(n)) for name in formulas.lacking}
         values |= {code: np.zeros((1, n)) for code in codes}

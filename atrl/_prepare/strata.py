@@ -17,6 +17,7 @@ def without_own_strata(encoded: EncodedSamples) -> EncodedSamples:
     formulas = encoded.formulas
     source, target = encoded.in_source, encoded.in_target
     strata = {code: encoded.values[code] for code in encoded.encoding.only_strata}
+    strata = {code: values for code, values in strata.items() if formulas.in_source((code,))}
     own = [code for code, v in strata.items() if len(np.setxor1d(v[source], v[target]))]
     if not own:
         return encoded

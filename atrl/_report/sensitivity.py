@@ -51,7 +51,7 @@ class GivenEffect:
     ratio: str | None
 
     title = "Sensitivity to a Given Effect"
-    advice = "The effect that is varied is taken as exact."
+    advice = "The effect that is varied is taken as exact. Any calibration is left out."
 
     @property
     def axis(self) -> str:
@@ -134,8 +134,9 @@ def plot(
         tip = tipping_points[name]
         if tip and not math.isnan(tip):
             panel.plot([tip], [null], "v", color=plots.COLOURS[1], markersize=8, zorder=3)
-            # Towards zero, and on the side that the estimate is not, the band leaves room.
-            inward = tip < 0
+            # Where it excludes the null, and on the side that the estimate is not, the band
+            # leaves room.
+            inward = (ends.iloc[min(ends.index.searchsorted(tip), len(ends) - 1)] - null).prod() > 0
             above = np.interp(tip, ends.index, middle) < null
             panel.annotate(
                 f"tipping point {tip:.2g}",

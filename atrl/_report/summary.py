@@ -66,6 +66,7 @@ def _pooled_tables(reported: ReportedFit, df: Array) -> list[Table]:
     pooling = reported.pooling
     assert pooling is not None
     columns = pooling.columns(reported.names, reported.root, reported.df_resid).assign(df=df)
+    columns = columns.drop(reported.given)
     formats = {"df": fixed(",.1f"), "FMI": fixed(".3f"), "P(equal)": fixed(".3f")}
     tables = [Table.of(columns, f"Variation between {pooling.kind}", formats)]
     if (each := pooling.table()) is not None:

@@ -188,7 +188,7 @@ class Checks(Estimates):
          0.006      72.91        -0.23   4.63  0.48
         """
         analysis = self._with_rows("sensitivity()")
-        if effects is not None:
+        if effects is not None or (deltas is None and self._reported.given):
             if deltas is not None or (along, variance_ratio, variable) != (None, 1, None):
                 raise AtrlError("Give sensitivity() either effects= or deltas and their options.")
             return vary_effect(analysis, self._reported, effects)

@@ -360,6 +360,32 @@ def test_an_effect_that_is_small_and_uncertain_is_not():
     assert not caught
 
 
+def test_an_imputation_without_the_exposure_is_doubted_unless_the_weights_have_it():
+    with pytest.warns(atrl.AtrlWarning, match="leaves out 'drug', which the source has"):
+        model("Cox", imputation="age + sex")
+    assert fit(imputation="age + sex").params["drug"] == pytest.approx(
+        fit().params["drug"], abs=0.05
+    )
+
+
+def test_follow_up_that_is_cut_into_rows_is_doubted():
+    early = TARGET.assign(
+        start=0, time=TARGET.time.clip(upper=0.1), event=TARGET.event * (TARGET.time <= 0.1)
+    )
+    rows = pd.concat([early, TARGET[TARGET.time > 0.1].assign(start=0.1)])
+    formula = f"Surv(start, time, event) ~ {TERMS}"
+    with pytest.warns(atrl.AtrlWarning, match="several rows a person"):
+        atrl.ExternalAdjustment.from_formula(formula, SOURCE, rows, effects=EFFECTS)
+
+
+def test_strata_that_the_source_lacks_keep_their_own_hazards():
+    terms = "drug + smoker + age + strata(sex)"
+    results = fit("Cox", SOURCE.drop(columns="sex"), terms=terms, effects={"smoker": 0})
+    plain = smf.phreg("time ~ drug + age", TARGET, status=TARGET.event, strata=TARGET.sex).fit()
+    np.testing.assert_allclose(results.params[["drug", "age"]], plain.params, rtol=1e-6)
+    assert "different strata" not in str(results.summary())
+
+
 def test_knots_from_the_source_are_doubted():
     with pytest.warns(atrl.AtrlWarning, match="takes its knots or its scale from the source"):
         model(terms="drug + standardize(bmi)", effects={"standardize(bmi)": 0.3})
@@ -378,6 +404,8 @@ def test_knots_from_the_source_are_doubted():
         ({"source": SOURCE.drop(columns="sex"), "imputation": "sex"}, "Leave out 'sex'"),
         ({"source": WHOLE_SOURCE, "imputation": "ill + drug"}, "Leave out 'ill'"),
         ({"source": WHOLE_SOURCE, "auxiliary": ["ill"]}, "Leave out 'ill'"),
+        ({"terms": "smoker + bmi"}, "It needs the exposure at least"),
+        ({"terms": "drug + I(bmi / years)", "imputation": "drug"}, "neither sample can compute"),
         ({"source": {"A": SOURCE}}, "takes one source"),
         ({"kind": "Cox", "density_ratio": "age"}, "Leave out density_ratio="),
         ({"kind": "Cox", "imputation": atrl.LinearImputer()}, "who is still at risk"),
@@ -398,6 +426,7 @@ def test_refusals_name_the_fix(options, message):
         (lambda r: r.sensitivity([0, 1], variable="bmi"), "Name the exposure"),
         (lambda r: r.sensitivity([0, 1], along="y", variable="bmi"), "Leave out 'y'"),
         (lambda r: r.sensitivity(effects={"age": [0, 1]}), "just one of"),
+        (lambda r: r.sensitivity(), "just one of"),
         (lambda r: atrl.pool_sources({"A": r, "B": r}, heterogeneity="none"), "Stack the sources"),
     ],
 )
@@ -406,7 +435,7 @@ def test_checks_that_need_the_sources_outcome_say_so(check, message):
         check(fit("linear"))
 
 
-@pytest.mark.parametrize("outcome", ["y", "Surv(time, event)"])
+@pytest.mark.parametrize("outcome", ["y", "Surv(time, event)", "ill"])
 def test_the_other_estimators_point_here(outcome):
     with pytest.raises(atrl.DataError, match=r"use atrl\.ExternalAdjustment"):
-        atrl.DR.from_formula(f"{outcome} ~ {TERMS}", SOURCE, TARGET)
+        atrl.DR.from_formula(f"{outcome} ~ {TERMS}", SOURCE.assign(ill=np.nan), TARGET)

@@ -307,6 +307,18 @@ def e_values_and_table_one():
     return [results.e_values(), results.e_values(rare=True), table]
 
 
+@case
+def external_adjustment():
+    frames = SOURCE.drop(columns="diabetes"), TARGET.drop(columns=["bmi", "smoker"])
+    results = atrl.ExternalAdjustment.from_formula(
+        "diabetes ~ sex + bmi + smoker + age",
+        *frames,
+        family=sm.families.Binomial(),
+        effects={"bmi": (0.07, 0.01), "smoker": 0.2},
+    ).fit()
+    return [results.params, results.bse, results.sensitivity(effects={"bmi": [0, 0.1]}).params]
+
+
 @cache
 def returned_objects():
     """Give one of each object whose members are public although its class is not."""
