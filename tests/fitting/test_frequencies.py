@@ -111,6 +111,7 @@ def reports(results, variable, validation):
         "baselines": lambda: str(results.baselines().summary()),
         "diagnostics": diagnostics,
         "sensitivity": lambda: results.sensitivity([0, 0.1]).params,
+        "effects": lambda: results.sensitivity(effects={"x": [0, 1]}).bse,
         "backtest": lambda: str(results.backtest("region").summary()),
         "validate": validate,
         "calibrate": lambda: results.calibrate(["aux"]).conf_int(),
@@ -172,6 +173,14 @@ CASES = {
     "summary": case(shape="summary", auxiliary=["gappy"]),
     "stratified summary": case(design=SurveyDesign("w", "stratum"), shape="summary"),
     "clustered summary": case(design=CLUSTERS, shape="summary"),
+    "external": case(
+        "ill ~ x + drug + age",
+        atrl.ExternalAdjustment,
+        effects={"x": (0.4, 0.1)},
+        **LOGISTIC,
+    ),
+    "external Cox": case(SURVIVAL, atrl.ExternalAdjustment, effects={"x": (0.4, 0.1)}),
+    "source's effects": case(estimator=atrl.ExternalAdjustment, effects="source"),
 }
 
 
@@ -189,6 +198,8 @@ def analyse(name, as_table):
         ]
         target.loc[(target.ill == 1) & (target.drug == 1), "holed"] = np.nan
         source.loc[:2, "holed"] = target.loc[:2, "holed"] = 0
+    if isinstance(options.get("effects"), dict):
+        source = source.drop(columns=["ill", "time", "event"])
     present = repeated
     source_design = design
     if as_table:
