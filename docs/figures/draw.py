@@ -3,7 +3,7 @@
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
-from matplotlib.ticker import PercentFormatter
+from matplotlib.ticker import LogLocator, PercentFormatter
 
 BLUE, ORANGE, GREEN, GREY, BLACK = "#0072B2", "#D55E00", "#009E73", "0.6", "0.15"
 
@@ -40,33 +40,51 @@ def coverage_axis(ax, low):
 
 
 def masking():
-    table = pd.read_csv("masking.csv").query("splits != 'Random' or data == 'NHANES 2017-18'")
-    table["row"] = table.data + table.splits.map(
-        {"Sex": ", by sex", "Random": ", at random"}
-    ).fillna("")
-    table["method"] = table.method.replace(
-        {"Omitted": "x omitted", "DR, auto": 'DR, auxiliary="auto"'}
-    )
+    table = pd.read_csv("masking.csv").query("splits == 'real'")
+    table = table.sort_values("role", ascending=False, kind="stable")
+    table["row"] = table.data + " (" + table.family + ")"
     rows = table.row.unique()
-    rows = [
-        *(row for row in rows if "random" not in row),
-        *(row for row in rows if "random" in row),
+    fits = {
+        "Multiple imputation": ("Multiple imputation", GREEN, "s"),
+        "DR": ("DR, by default", ORANGE, "^"),
+        "Penalised": ("DR, with auxiliaries and a penalty", BLUE, "o"),
+    }
+    intervals = {
+        "Penalised": fits["Penalised"],
+        "Penalised, doubled": ("The same, with its interval doubled", GREY, "D"),
+        "Penalised, calibrated": ("The same, calibrated", BLACK, "|"),
+    }
+    parts = [
+        ("borrowed", "error", "Error in the borrowed coefficient", fits),
+        (
+            "shared",
+            "error",
+            "Error in the shared ones",
+            fits | {"Omitted": ("x omitted", BLACK, "x")},
+        ),
+        ("borrowed", "holds", "Borrowed: interval holds", intervals),
     ]
-    rivals = {"borrowed": {"Source only": GREY}, "shared": {"x omitted": BLACK}}
-    rivals["confounded"] = rivals["shared"]
-    titles = ["Borrowed coefficient", "Shared coefficients", "Those that x confounds"]
-    figure, axes = panels(3, 4.6, sharey=True)
-    for ax, (kind, rival), title in zip(axes, rivals.items(), titles, strict=True):
-        errors = table[table.coefficient == kind].pivot(
-            index="row", columns="method", values="error"
-        )
-        bars(
-            ax, errors.reindex(rows), rival | {"DR": ORANGE, 'DR, auxiliary="auto"': BLUE}, "{:.2f}"
-        )
-        ax.set_title(title, size=10)
-    figure.supxlabel("Mean absolute error, in standard errors of the unmasked fit", size=10)
-    handles = [axes[0].containers[0], *axes[1].containers]
-    figure.legend(handles=handles, loc="outside upper center", ncols=4, frameon=False)
+    figure, axes = panels(3, 5.4, sharey=True)
+    handles = {}
+    for ax, (kind, column, title, methods) in zip(axes, parts, strict=True):
+        own = table[table.coefficient == kind].pivot(index="row", columns="method", values=column)
+        for method, (label, colour, marker) in methods.items():
+            size = 10 if marker == "|" else 5
+            style = {"color": colour, "markersize": size, "markeredgewidth": 1.5, "alpha": 0.85}
+            (handles[label],) = ax.plot(own[method][rows], range(len(rows)), marker, **style)
+        ax.axhline(table[table.role == "held out"].data.nunique() - 0.5, color=BLACK, linewidth=0.8)
+        ax.grid(axis="y", color="0.92")
+        ax.set_title(title, size=9)
+        if column == "error":
+            ax.set_xscale("log")
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.minorticks_off()
+    axes[2].xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes[0].set_yticks(range(len(rows)), rows, size=9)
+    axes[0].invert_yaxis()
+    options = {"loc": "outside upper center", "ncols": 2, "frameon": False, "fontsize": 9}
+    figure.legend(handles.values(), handles, **options)
 
 
 def sources():
