@@ -47,12 +47,12 @@ def masking():
     fits = {
         "Multiple imputation": ("Multiple imputation", GREEN, "s"),
         "DR": ("DR, by default", ORANGE, "^"),
-        "Penalised": ("DR, with auxiliaries and a penalty", BLUE, "o"),
+        "Penalised": ("Penalised DR, with auxiliaries", BLUE, "o"),
     }
     intervals = {
         "Penalised": fits["Penalised"],
-        "Penalised, doubled": ("The same, with its interval doubled", GREY, "D"),
-        "Penalised, calibrated": ("The same, calibrated", BLACK, "|"),
+        "Penalised, doubled": ("Penalised DR, with its interval doubled", GREY, "D"),
+        "Penalised, calibrated": ("Penalised DR, calibrated", BLACK, "|"),
     }
     parts = [
         ("borrowed", "error", "Error in the borrowed coefficient", fits),
@@ -77,7 +77,7 @@ def masking():
         ax.set_title(title, size=9)
         if column == "error":
             ax.set_xscale("log")
-            ax.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if kind == "borrowed" else (1, 3)))
             ax.xaxis.set_major_formatter("{x:g}")
             ax.minorticks_off()
     axes[2].xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
