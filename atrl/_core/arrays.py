@@ -60,8 +60,8 @@ def gram(a: Array, weights: Array, b: Array | None = None) -> Array:
         i, j = pairs(k)
         # numpy multiplies short runs slowly, so these chunks are six times the usual size.
         parts = chunks(n, len(i) // 6, least=256)
-        upper = sum(weights[:, part] @ pair_products(a[:, part]).T for part in parts)
-        total[:, i, j] = total[:, j, i] = upper
+        upper = sum(pair_products(a[:, part]) @ weights[:, part].T for part in parts)
+        total[:, i, j] = total[:, j, i] = np.transpose(upper)
         return total
     for part in chunks(n, len(weights) * k, least=512):
         for some in chunks(len(weights), k * (part.stop - part.start), least=1):

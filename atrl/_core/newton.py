@@ -49,7 +49,7 @@ def find_root(equation: Equation, start: Array, guess: Array | None = None) -> A
             refresh = bool((np.maximum(size, rate)[active] > NEAR).any())
             trial = params + np.where(active[:, None], damping[:, None] * step, 0)
             value, information = equation(trial, refresh)
-            rate = np.nan_to_num(np.linalg.norm(apply(bread, value), axis=1) / size, nan=2)
+            rate = np.fmin(np.linalg.norm(apply(bread, value), axis=1) / size, 2)  # 2 for a NaN
             better = active & (rate < 1)
             if refresh:
                 bread[better] = inverse(information[better], scale[better])

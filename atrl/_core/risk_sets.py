@@ -52,7 +52,9 @@ class Spans(NamedTuple):
     def at_exit(self, values: Array, size: int) -> Array:
         """Sum (..., n) values by the last event time of their rows, into (..., size)."""
         flat = values.reshape(-1, values.shape[-1])
-        sums = np.array([np.bincount(self.stop, v, size + 1)[1:] for v in flat])
+        sums = np.empty((len(flat), size))
+        for total, own in zip(sums, flat, strict=True):
+            total[:] = np.bincount(self.stop, own, size + 1)[1:]
         return sums.reshape(*values.shape[:-1], size)
 
     def at_risk(self, values: Array, size: int) -> Array:
@@ -65,11 +67,11 @@ class Spans(NamedTuple):
 
     def during(self, totals: Array) -> Array:
         """Sum a quantity over each row's event times, given its `running_totals`."""
-        return totals[..., self.stop] - totals[..., self.first]
+        return totals.take(self.stop, -1) - totals.take(self.first, -1)
 
     def last(self, values: Array) -> Array:
         """Give (..., size) values at each row's last event time, which is its own if it has one."""
-        return values[..., np.maximum(self.stop - 1, 0)]
+        return values.take(np.maximum(self.stop - 1, 0), -1)
 
 
 def running_totals(values: Array) -> Array:

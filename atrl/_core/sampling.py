@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, Protocol
 
 import numpy as np
@@ -126,7 +127,7 @@ class Sampling:
     units: SamplingUnits | None = None
     frequencies: Array | None = None
 
-    @property
+    @cached_property
     def people(self) -> Array:
         """The number of people in each row."""
         return people_in(self.frequencies, len(self.weights))
@@ -197,7 +198,7 @@ class Sampling:
         weights = np.empty((count, n))
         for part in chunks(count, n, least=1):
             draws = rng.integers(n, size=weights[part].shape)
-            draws += n * np.arange(len(draws))[:, None]
+            draws[1:] += n * np.arange(1, len(draws))[:, None]
             counts = np.bincount(draws.ravel(), minlength=draws.size)
             np.multiply(counts.reshape(-1, n), 1 / n, out=weights[part])
         return weights

@@ -24,7 +24,8 @@ class Linearisation:
     def __init__(self, equations: EstimatingEquations, nuisances: Nuisances, size: int) -> None:
         self.samples = equations.samples
         self.nuisances = nuisances
-        self.values = {role: np.zeros((size, len(s.rows))) for role, s in self.samples.items()}
+        # Memory from np.zeros is mapped twice if it is read before it is written.
+        self.values = {role: np.full((size, len(s.rows)), 0.0) for role, s in self.samples.items()}
         self.by_ratio = np.zeros((size, len(equations.source.rows.ratio)))
         self.by_imputer = np.zeros((size, nuisances.imputer.size if nuisances.imputer else 0))
         self.given = equations.given

@@ -33,10 +33,17 @@ def expand_to_design(rows: Rows, values: Array) -> Array:
     return result
 
 
+def _by_modifier(rows: Rows, weights: Array, design: Array) -> Array:
+    """``gram(rows.modifiers, weights, design)``, which is one product if they are the constant."""
+    if len(rows.modifiers) == 1:
+        return (weights @ design.T)[:, None]
+    return gram(rows.modifiers, weights, design)
+
+
 def design_products(rows: Rows, values: Array, design: Array) -> Array:
     """Give ``expand_to_design(rows, values) @ design.T``."""
     first = gram(design, values[:1], rows.shared)[0].T
-    rest = gram(rows.modifiers, values[1:], design)
+    rest = _by_modifier(rows, values[1:], design)
     return np.concatenate([first, *rest])
 
 
@@ -55,13 +62,13 @@ def cross_products(rows: Rows, one: Array | None, first: Array, second: Array | 
     result = np.zeros((count, k + m * width, k + m * width))
     if one is not None:
         result[:, :k, :k] = gram(rows.shared, one)
-    mixed = gram(rows.modifiers, first.reshape(m * count, len(rows)), rows.shared)
+    mixed = _by_modifier(rows, first.reshape(m * count, len(rows)), rows.shared)
     result[:, k:, :k] = np.hstack(list(mixed.reshape(m, count, width, k))) if m else 0
     result[:, :k, k:] = result[:, k:, :k].transpose(0, 2, 1)
     blocks = [slice(k + j * width, k + (j + 1) * width) for j in range(m)]
     for j, i in zip(*pairs(0 if second is None else m), strict=True):
         assert second is not None
-        block = gram(rows.modifiers, second[j, i])
+        block = _by_modifier(rows, second[j, i], rows.modifiers)
         result[:, blocks[j], blocks[i]] = result[:, blocks[i], blocks[j]] = block
     return result
 

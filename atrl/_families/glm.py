@@ -33,12 +33,16 @@ LinkMeans = tuple[Array, Array | float, Array | float, Array | float]  # G_0 to 
 
 
 def _prepend(value: float, parts: Array) -> Array:
-    return np.concatenate([np.full((1, *parts.shape[1:]), value), parts])
+    result = np.empty((1 + len(parts), *parts.shape[1:]))
+    result[0] = value
+    result[1:] = parts
+    return result
 
 
 def predictor(u: Array, theta: Array) -> Array:
     """The (K, B, n) linear predictor, from each row's coefficients of (1, u)."""
-    result = theta[0] + (u[0] * theta[1] if len(u) else 0)
+    result = u[0] * theta[1] if len(u) else np.zeros(theta[0].shape)
+    result += theta[0]
     for part, slope in zip(u[1:], theta[2:], strict=True):
         result += part * slope
     return result
@@ -57,7 +61,7 @@ class ScoreMoments:
     ) -> None:
         theta = theta[:, None]
         self.curved = not family.is_linear
-        self.v = _prepend(1, law.mean)
+        self.u = law.mean
         self.a = [_prepend(0, loading) for loading in law.loadings]
         self.beta = [(a * theta).sum(axis=0) for a in self.a]  # loadings of v'b
         # c is the covariance of v with v'b.
@@ -65,6 +69,11 @@ class ScoreMoments:
         variance = sum(beta**2 for beta in self.beta)
         self.G = family.link_means(predictor(law.mean, theta), variance, order)
         self.residual = y - self.G[0]
+
+    @cached_property
+    def v(self) -> Array:
+        """E[v]."""
+        return _prepend(1, self.u)
 
     @cached_property
     def slope(self) -> Array:
@@ -78,8 +87,12 @@ class ScoreMoments:
 
     def mean(self) -> Array:
         """E[phi]."""
-        plain = self.v * self.residual
-        return plain - self.c * self.G[1] if self.a else plain
+        result = np.empty((1 + len(self.u), *self.residual.shape))
+        result[0] = self.residual
+        np.multiply(self.u, self.residual, out=result[1:])
+        if self.a:
+            result -= self.c * self.G[1]
+        return result
 
     def information(self) -> Array:
         """E[u u' g'(v'b)], the rest of minus the derivative of E[phi] in b."""

@@ -1,7 +1,7 @@
 """Fit the nuisance models and the regression of one transfer, or say why that cannot be done."""
 
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class FittedModel:
         ratios = [s.nuisances.w[0] for s in self.repeats if s.nuisances.w is not None]
         return np.mean(ratios, axis=0) if ratios else None
 
-    @property
+    @cached_property
     def source_weights(self) -> Array:
         """Sampling weights times the ratio, summing to one."""
         w = self.w

@@ -131,7 +131,7 @@ def complete_rows(
             'missing="drop" to leave those rows out.'
         )
     for name, variable in data.items():
-        if (huge := (np.abs(variable.values) > HUGE) & complete).any():
+        if (huge := ((variable.values > HUGE) | (variable.values < -HUGE)) & complete).any():
             fault = "infinite" if np.isinf(variable.values[huge]).all() else f"beyond {HUGE:g}"
             raise DataError(
                 f"{name!r} is {fault} in {counted(int(huge.sum()), 'row')} of the {label}. "

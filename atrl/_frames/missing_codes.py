@@ -71,13 +71,11 @@ def _below_zero(values: Array, counts: Array, run: int) -> bool:
 
 def missing_codes(column: Array, frequencies: Array | None = None) -> dict[float, int]:
     """The values that look like codes, with the number of people who hold each."""
-    people = people_in(frequencies, len(column))
-    if people.sum() < MIN_ROWS or not (
-        _is_code(column.max(), _HIGH) or _is_code(column.min(), _LOW)
-    ):
+    size = len(column) if frequencies is None else frequencies.sum()
+    if size < MIN_ROWS or not (_is_code(column.max(), _HIGH) or _is_code(column.min(), _LOW)):
         return {}
     values, codes = np.unique(column, return_inverse=True)
-    counts = tally(codes, people)
+    counts = tally(codes, people_in(frequencies, len(column)))
     low = _run_of_codes(values[::-1], _LOW)
     is_code = np.zeros(len(values), dtype=bool)
     for run in range(_run_of_codes(values[low:], _HIGH), 0, -1):

@@ -114,8 +114,9 @@ def fit_log_linear(g: Array, sizes: Array, weights: Array, start: Array) -> Arra
     """The (B, k) gamma regression of positive values, under the log link."""
 
     def equation(alpha: Array, differentiate: bool) -> tuple[Array, Array]:
-        ratio = sizes * np.exp(-alpha @ g)
-        return (weights * (ratio - 1)) @ g.T, gram(g, weights * ratio)
+        ratio = weights * sizes * np.exp(-alpha @ g)
+        value = (ratio - weights) @ g.T
+        return value, gram(g, ratio) if differentiate else value
 
     return find_root(equation, start)
 

@@ -136,7 +136,7 @@ class Posterior:
         self.masses = [np.exp(own.log_density - self.top) for own in self.likelihoods]
         self.total = sum(masses.sum(axis=0) for masses in self.masses)
         for masses in self.masses:
-            masses /= self.total
+            masses *= 1 / self.total
 
     def log_mean(self, index: int, u: Array) -> Array:
         """One outcome model's (K, B, spells) ``log mu``, at the people's unmeasured parts."""
@@ -166,7 +166,7 @@ class Posterior:
         nodes = own.nodes.copy()
         nodes[j] += self.law.step
         moved = self._at(own.levels, nodes)
-        return self._cell(moved, np.exp(moved.log_density - self.top) / self.total)
+        return self._cell(moved, np.exp(moved.log_density - (self.top + np.log(self.total))))
 
     def cells(self) -> list[DiscreteCell]:
         """The distribution, cell by cell."""

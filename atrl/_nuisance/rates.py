@@ -26,7 +26,7 @@ RIDGE = 1e-5
 
 def _variance(mu: Array, dispersion: Array | float) -> Array:
     """The variance of a count over its mean."""
-    return 1 + np.maximum(dispersion, 0) * mu + np.minimum(dispersion, 0)
+    return np.maximum(dispersion, 0) * mu + (1 + np.minimum(dispersion, 0))
 
 
 def _dispersion_terms(y: Array, mu: Array, dispersion: Array | float) -> Array:
@@ -138,7 +138,8 @@ class RateModel:
             return result
         over = np.maximum(self.dispersion, 1e-100)
         result -= (y + 1 / over) * np.log1p(over * mu) if (over > 1e-100).any() else mu
-        result /= 1 + np.minimum(self.dispersion, 0)
+        if (self.dispersion < 0).any():
+            result *= 1 / (1 + np.minimum(self.dispersion, 0))
         return result
 
     def dispersion_score(self, y: Array, log_mu: Array, mu: Array) -> Array:

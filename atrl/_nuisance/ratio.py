@@ -108,7 +108,7 @@ class _Balance:
                     term, slope = (a * t for t in balance_terms(w, self.k, role))
                     value += term @ d[:, part].T
                 else:
-                    slope = a * w
+                    slope = np.multiply(a, w, out=None if alike else w)
                     value -= slope @ d[:, part].T
                 if differentiate:
                     information += gram(d[:, part], slope)

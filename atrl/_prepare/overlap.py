@@ -40,9 +40,9 @@ def outside_range(encoded: EncodedSamples) -> tuple[dict[Name, float], float]:
             low = ours.min()
             high = ours.max()
             slack = 1e-7 * max(abs(low), abs(high))  # a value may once have been a float32
-            beyond = (theirs < low - slack) | (theirs > high + slack)
+            beyond = np.flatnonzero((theirs < low - slack) | (theirs > high + slack))
             shares[name] = float(weights[beyond].sum())
-            anywhere |= beyond
+            anywhere[beyond] = True
     return shares, float(weights[anywhere].sum())
 
 

@@ -14,7 +14,7 @@ MAX_COLUMNS = 20
 def _keys(columns: list[Array], keys: Array | float = 0.0) -> Array:
     """Give a number that rows share only if they agree in every column."""
     for values in columns:
-        keys = keys * 0.7390851332151607 + np.nan_to_num(values, nan=-0.5772156649)
+        keys = keys * 0.7390851332151607 + np.where(np.isnan(values), -0.5772156649, values)
     return np.asarray(keys)
 
 

@@ -53,6 +53,8 @@ class EncodedSample:
 
     def spaced(self, step: int) -> Array:
         """The position of every `step`-th person's row, for checks that need only some."""
+        if self.sampling.frequencies is None:
+            return np.arange(self.at.start, self.at.start + len(self.weights), max(step, 1))
         return self.at.start + spaced(self.people, step)
 
     def variable(self, name: Name, role: str = "which the model uses") -> Variable:
