@@ -31,7 +31,7 @@ FORMAT = "atrl.target_summary"
 
 
 def _frames(target: DataFrame) -> tuple[list[Any], Iterator[Any]]:
-    """Give the target's column names, and its frames."""
+    """The target's column names, and its frames."""
     if is_frame(target):
         target = [target]
     if isinstance(target, str | Mapping) or not isinstance(target, Iterable):

@@ -133,7 +133,7 @@ def _draw(
     alpha: float,
     seed: np.random.SeedSequence,
 ) -> Array:
-    """Give each estimator's (3, 4) estimates, errors and interval ends on one data set."""
+    """Each estimator's (3, 4) estimates, errors and interval ends on one data set."""
     rng = np.random.default_rng(seed)
     source, target = make_data(configuration, size, rng)
     own_seed = int(rng.integers(2**63))

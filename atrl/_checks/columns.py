@@ -48,7 +48,7 @@ class CheckColumns:
         return cls([column.name for column in columns], matrix, factors, encoded.in_source)
 
     def terms(self) -> Iterator[tuple[str, str, Array]]:
-        """Give each term's name, kind and values. Factors are centred before multiplying."""
+        """Each term's name, kind and values. Factors are centred before multiplying."""
         for name, values in zip(self.names, self.matrix, strict=True):
             yield name, "term", values
         plain = [i for i, factor in enumerate(self.factors) if factor][:MAX_MULTIPLIED]

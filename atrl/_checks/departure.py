@@ -101,7 +101,7 @@ class GroupFit:
 
     @classmethod
     def of(cls, imputed: ImputedVariables, sample: Sample, where: str) -> "GroupFit":
-        """Fit on some rows, with a constant variance, which a small group can bear."""
+        """Fit on some rows. The variance is constant, so that a small group suffices."""
         sample = sample.with_columns(variance=sample.rows.variance[:0])
         rows = sample.rows
         imputer = fitted_imputer(imputed, sample, where)

@@ -88,7 +88,7 @@ def _histograms(fit: FittedModel) -> Histograms | None:
 
 
 def _residuals(fit: FittedModel) -> Iterator[tuple[str, Array, Array]]:
-    """Give each imputed quantity's fitted values and standardised residuals."""
+    """Each imputed quantity's fitted values and standardised residuals."""
     imputed = fit.prepared.imputed
     law = fit.nuisances.law
     rows = fit.prepared.source.rows

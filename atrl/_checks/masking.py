@@ -31,7 +31,7 @@ class Masking(NamedTuple):
 
     @classmethod
     def of(cls, prepared: PreparedModel, cross_fitting: CrossFitting) -> "Masking":
-        """Fit both."""
+        """Fit the masked and the unmasked regression."""
         rest, group = prepared.source, prepared.target
         if min(rest.sampling.size, group.sampling.size) < 2 * len(prepared.design.names) + 2:
             raise EstimationError("Too few rows for the model.")

@@ -11,7 +11,7 @@ from atrl._post.hypotheses import hotelling_test
 
 
 def proportional_hazards(fit: FittedModel) -> pd.DataFrame | None:
-    """Give a robust score test for each term and for all, if the model has a time."""
+    """A robust score test for each term and for all, if the model has a time."""
     prepared = fit.prepared
     family = prepared.choices.family
     scores = []

@@ -143,7 +143,7 @@ def _imputation_statistics(
 
 
 def specification_tests(fit: FittedModel, columns: CheckColumns, df: float) -> pd.DataFrame:
-    """Give a row for each parametric nuisance model."""
+    """A row for each parametric nuisance model."""
     nuisances = fit.nuisances
     found = {}
     if nuisances.ratio is not None:

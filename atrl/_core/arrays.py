@@ -117,7 +117,7 @@ def square_root(wide: Array) -> Array:
 
 
 def wald_statistic(effects: Array, root: Array) -> float:
-    """Give ``effects' (root root')^-1 effects``, whatever the effects' units."""
+    """The Wald statistic ``effects' (root root')^-1 effects``, whatever the effects' units."""
     scale = np.linalg.norm(root, axis=1)
     scale[scale == 0] = 1
     left, values, _ = np.linalg.svd(root / scale[:, None], full_matrices=False)
@@ -132,7 +132,7 @@ def wald_statistic(effects: Array, root: Array) -> float:
 
 @cache
 def normal_rule(count: int, reach: float | None = None) -> tuple[Array, Array]:
-    """Give nodes and probabilities for the standard normal distribution.
+    """The nodes and weights of a quadrature rule for the standard normal distribution.
 
     By default Gauss-Hermite's, which are exact for polynomials. With `reach`, an even grid
     out to that distance, which copes better with knots, steps and sharp bends.

@@ -25,21 +25,21 @@ class Influence:
 
     @classmethod
     def of(cls, sample: Sample, values: Array, overwrite: bool = False) -> "Influence":
-        """Those of the sample's weighted mean of (p, n) values."""
+        """The influence values of the sample's weighted mean of (p, n) values."""
         sampling = sample.sampling
         shares = sampling.linearised(values, overwrite)
         return cls({sample.name: shares}, {sample.name: sampling.whole})
 
     @classmethod
     def average(cls, several: Sequence["Influence"]) -> "Influence":
-        """Those of the average of several estimates."""
+        """The influence values of the average of several estimates."""
         if len(several) == 1:
             return several[0]
         return sum(several[1:], several[0]) * (1 / len(several))
 
     @classmethod
     def stack(cls, several: Sequence["Influence"]) -> "Influence":
-        """Those of several estimates from the same samples, side by side."""
+        """The influence values of several estimates from the same samples, stacked."""
         first = several[0]
         shares = {name: np.vstack([own.shares[name] for own in several]) for name in first.shares}
         return cls(shares, first.samplings)

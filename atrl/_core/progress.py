@@ -96,7 +96,7 @@ def _configured(
 def _in_workers(
     function: Callable[..., Any], tasks: Sequence[tuple[Any, ...]], n_jobs: int | None
 ) -> Iterator[Any]:
-    """Give the results in order, from whichever joblib backend is active."""
+    """The results in order, from whichever joblib backend is active."""
     from joblib import Parallel, delayed
 
     sklearn = sys.modules.get("sklearn")
@@ -154,5 +154,5 @@ def generator(rng: RandomState) -> np.random.Generator:
 
 
 def seeds(rng: RandomState, count: int) -> list[np.random.SeedSequence]:
-    """Give each task its own stream, so that results do not depend on the workers."""
+    """A random stream for each task, so that results do not depend on the workers."""
     return np.random.SeedSequence(generator(rng).integers(2**63, size=2)).spawn(count)

@@ -93,7 +93,7 @@ def _dealt(units: SamplingUnits) -> tuple[SamplingUnits, Array, sparse.csr_array
 def _grouped(units: SamplingUnits) -> tuple[SamplingUnits, Array]:
     """Join the PSUs of each stratum at random, but always alike, into about `GROUPS` in all.
 
-    Give the groups, and each one's share of its stratum's PSUs.
+    The result is the groups, and each one's share of its stratum's PSUs.
     """
     sizes = units.sizes
     wanted = _group_counts(sizes)

@@ -70,7 +70,7 @@ class Spans(NamedTuple):
         return totals.take(self.stop, -1) - totals.take(self.first, -1)
 
     def last(self, values: Array) -> Array:
-        """Give (..., size) values at each row's last event time, which is its own if it has one."""
+        """Of (..., size) values, those at each row's last event time: its own, if it has one."""
         return values.take(np.maximum(self.stop - 1, 0), -1)
 
 
@@ -82,7 +82,7 @@ def running_totals(values: Array) -> Array:
 
 
 def nelson_aalen(times: FollowUp, event: Array) -> Array:
-    """Give the cumulative hazard of each row's stratum, over its own time at risk."""
+    """The cumulative hazard of each row's stratum, over its own time at risk."""
     spans = Spans.of(times, event)
     size = spans.stop.max()
     people = np.ones(len(event)) * times.people

@@ -99,13 +99,13 @@ class Basis(Protocol):
         """Their (K,) probabilities."""
 
     def __call__(self, x: Array, levels: Levels, rows: Rows) -> Array:
-        """Give the (m, K, B, n) parts at (q, K, B, n) values and one level a stage."""
+        """The (m, K, B, n) parts at (q, K, B, n) values and one level a stage."""
 
     def change(self, x: Array, step: Array, levels: Levels, rows: Rows) -> Array:
-        """Give ``u(x + step) - u(x)``."""
+        """The difference ``u(x + step) - u(x)``."""
 
     def refined(self) -> "Basis | None":
-        """Give a finer and wider grid to check this one against, unless it is exact."""
+        """A finer and wider quadrature grid to check this one against, or None if it is exact."""
 
 
 class LinearBasis:
@@ -118,8 +118,8 @@ class LinearBasis:
         return x
 
     def change(self, x: Array, step: Array, levels: Levels, rows: Rows) -> Array:
-        """Give ``u(x + step) - u(x)``."""
+        """The difference ``u(x + step) - u(x)``."""
         return step
 
     def refined(self) -> None:
-        """Give nothing, as there is no grid."""
+        """None, as there is no quadrature grid."""

@@ -15,7 +15,7 @@ LonelyPSU = Literal["fail", "remove", "certainty", "adjust", "average"]
 
 
 def stratum_rules(sizes: Array, lonely: LonelyPSU, fractions: Array | float) -> tuple[Array, Array]:
-    """Give each stratum's variance factor, and whether its PSUs are centred."""
+    """Each stratum's variance factor, and whether its PSUs are centred."""
     alone = sizes == 1
     factor = np.where(alone, float(lonely == "adjust"), sizes / np.maximum(sizes - 1, 1))
     if lonely == "average":
@@ -107,13 +107,13 @@ class ReplicateWeights(Protocol):
 
     @property
     def scales(self) -> Array:
-        """What multiplies each replicate's squared deviation."""
+        """The multiplier of each replicate's squared deviation."""
 
     def weights(self, at: slice) -> Array:
-        """Give some replicates' (B, n) weights, each row summing to one."""
+        """Some replicates' (B, n) weights, each row summing to one."""
 
     def centre(self, replicates: Array, estimate: Array) -> Array:
-        """Give what the replicates deviate from."""
+        """The centre from which the replicates' deviations are taken."""
 
 
 @dataclass(frozen=True)
@@ -167,7 +167,7 @@ class Sampling:
         return self
 
     def linearised(self, values: Array, overwrite: bool = False) -> Array:
-        """Give each row's share in the error of the weighted mean of (p, n) values."""
+        """The weighted influence values of the weighted mean of (p, n) values."""
         means = (values @ self.weights)[:, None]
         shares = np.subtract(values, means, out=values if overwrite else None)
         shares *= self.weights
@@ -204,7 +204,7 @@ class Sampling:
         return weights
 
     def reweighted(self, replicates: Array) -> Array:
-        """Give these rows' weights under (B, n) replicate weights of the whole."""
+        """These rows' weights under (B, n) replicate weights of the whole."""
         return replicates
 
     def part(self, keep: Array, factor: Array | float = 1.0) -> "Sampling":
@@ -234,7 +234,7 @@ class PartSampling(Sampling):
         return min(super().df, self.of.df)
 
     def linearised(self, values: Array, overwrite: bool = False) -> Array:
-        """Give the share of each row of the whole, which is zero outside this part."""
+        """The weighted influence values on the whole sample, which are zero outside this part."""
         return self._in_whole(super().linearised(values, overwrite))
 
     def _in_whole(self, own: Array) -> Array:
@@ -243,7 +243,7 @@ class PartSampling(Sampling):
         return self.of._in_whole(shares) if isinstance(self.of, PartSampling) else shares
 
     def reweighted(self, replicates: Array) -> Array:
-        """Give these rows' weights under (B, n) replicate weights of the whole."""
+        """These rows' weights under (B, n) replicate weights of the whole."""
         weights = self.of.reweighted(replicates)[:, self.rows]
         weights *= self.weights / self.of.weights[self.rows]
         return weights / weights.sum(axis=1, keepdims=True)
@@ -251,7 +251,7 @@ class PartSampling(Sampling):
 
 @dataclass(frozen=True, kw_only=True)
 class MomentSampling(Sampling):
-    """Signed weights on made-up points that reproduce a summarised target's moments."""
+    """Signed weights on support points that reproduce a summarised target's moments."""
 
     weights_covariance: Array
     nobs: int

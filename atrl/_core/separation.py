@@ -1,4 +1,4 @@
-"""Name the terms along which a fit that does not converge runs off."""
+"""Separation: the terms whose coefficients diverge in a fit that does not converge."""
 
 from collections.abc import Sequence
 
@@ -24,7 +24,7 @@ def runaway_direction(equation: Equation, start: Array) -> Array | None:
 
 
 def blame(names: Sequence[str], moves: Array, spreads: Array) -> str:
-    """Name the columns whose coefficients move most, each for its column's spread."""
+    """The columns whose standardised coefficients move most."""
     sizes = np.abs(moves) * spreads
     named = [name for name, size in zip(names, sizes, strict=True) if size > sizes.max() / 4]
     return f" The coefficient of {listing(named)} grows without bound." if named else ""

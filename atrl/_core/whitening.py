@@ -14,7 +14,7 @@ ROUNDING = 2e-14  # the same relative to its mean, where floats run out of digit
 
 
 def independent(matrix: Array, floor: Array | float) -> tuple[list[int], Array]:
-    """List the columns that stick out of the earlier ones by more than `floor`.
+    """The columns whose residual on the earlier ones has a norm above `floor`.
 
     Also give an orthonormal basis, whose first j vectors span the first j of them.
     """
@@ -33,7 +33,7 @@ def independent(matrix: Array, floor: Array | float) -> tuple[list[int], Array]:
 
 
 def dependence(matrix: Array, keep: Sequence[int], j: int) -> list[int]:
-    """List the kept columns that make up column j."""
+    """The kept columns of which column j is a linear combination."""
     earlier = [i for i in keep if i < j]
     sizes = np.linalg.norm(matrix, axis=0)
     shares = np.linalg.lstsq(matrix[:, earlier] / sizes[earlier], matrix[:, j], rcond=None)[0]
@@ -41,7 +41,7 @@ def dependence(matrix: Array, keep: Sequence[int], j: int) -> list[int]:
 
 
 def describe_dependence(names: Sequence[str], j: int, parts: Sequence[int]) -> str:
-    """Say in words that column j is made of others."""
+    """A phrase that says which columns are collinear with column j."""
     others = [names[i] for i in parts]
     if others in ([], ["Intercept"]):
         return f"{names[j]!r} is constant"
@@ -86,7 +86,7 @@ class Coordinates:
         return solve_triangular(square, np.eye(len(square))).T if self.keep else square
 
     def whiten(self, matrix: Array) -> Array:
-        """Give (1, e) for the rows of a (k, n) matrix."""
+        """The whitened design (1, e) of a (k, n) matrix."""
         result = np.ones((len(self.loadings), matrix.shape[1]))
         result[1:] = self.forward @ (matrix[self.keep] - self.loadings[0, self.keep, None])
         return result

@@ -24,7 +24,7 @@ def _block(statistic: Statistic, seed: np.random.SeedSequence, count: int) -> Ar
 
 
 def draw(statistic: Statistic, options: Resampling) -> Array:
-    """Give (n_boot, p) replicates."""
+    """The (n_boot, p) bootstrap replicates."""
     counts = block_sizes(statistic, options.n_boot)
     streams = seeds(options.rng, len(counts))
     tasks = [(statistic, seed, count) for seed, count in zip(streams, counts, strict=True)]

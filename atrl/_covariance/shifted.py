@@ -52,7 +52,7 @@ def slope_through_shift(
     imputer: ImputerFit | CompatibleFit | None,
     size: int,
 ) -> Array | float:
-    """A chunk's (size, parameters) derivative by that route."""
+    """A chunk's (size, parameters) derivative in the imputation model, through the shift."""
     law, rows = chunk.law, chunk.rows
     if imputer is None or not isinstance(law, ShiftedLaw) or not law.shift.needs_law:
         return 0.0

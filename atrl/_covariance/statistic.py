@@ -1,4 +1,4 @@
-"""What every covariance estimator asks of the thing whose covariance it takes."""
+"""The interface between a statistic and the estimators of its covariance."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -54,7 +54,7 @@ class Resampling:
 
 @dataclass(frozen=True)
 class Covariance:
-    """A covariance, with what its estimator can tell besides."""
+    """A covariance matrix, with any parts by sample, replicates and warnings."""
 
     matrix: Array
     by_sample: dict[str, Array] = field(default_factory=dict)
@@ -77,7 +77,7 @@ def row_weights(solved: SolvedEquations, weights: Replicates) -> RowWeights:
 
 
 def _first_order(solved: SolvedEquations, weights: Replicates) -> Array:
-    """Predict replicates from the influence values, which saves the solver its dearest step."""
+    """Linear approximations to the replicates, as starting values for the solver."""
     if solved.equations.family.is_linear:
         return solved.params
     own = influence(solved)

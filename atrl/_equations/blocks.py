@@ -41,7 +41,7 @@ def _by_modifier(rows: Rows, weights: Array, design: Array) -> Array:
 
 
 def design_products(rows: Rows, values: Array, design: Array) -> Array:
-    """Give ``expand_to_design(rows, values) @ design.T``."""
+    """The cross-products ``expand_to_design(rows, values) @ design.T``."""
     first = gram(design, values[:1], rows.shared)[0].T
     rest = _by_modifier(rows, values[1:], design)
     return np.concatenate([first, *rest])

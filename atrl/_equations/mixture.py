@@ -1,4 +1,4 @@
-"""The law of the design given (y, z), as a mixture of normal components.
+"""The distribution of the design given (y, z), as a mixture of normal components.
 
 There is a component for each categorical cell and, where the design is not linear in a
 continuous variable, for each of its quadrature nodes. Within a component
@@ -25,7 +25,7 @@ class Component:
 
     @property
     def size(self) -> int:
-        """The numbers that it holds."""
+        """The number of array elements that it holds."""
         return sum(array.size for array in (self.probability, self.mean, *self.loadings))
 
     def repeated(self, spells: SpellRows) -> "Component":
@@ -43,7 +43,7 @@ class Component:
 
 
 def observed(rows: Rows) -> Component:
-    """Give the law that puts each source row at its observed values."""
+    """The point mass at each source row's observed values."""
     return Component(np.ones((1, 1, 1)), rows.u[:, None, None], [])
 
 

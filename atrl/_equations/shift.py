@@ -35,11 +35,11 @@ class Shift:
         return self.raised is not None or self.scale != 1
 
     def on(self, rows: Rows) -> Array:
-        """Give ``delta * h``."""
+        """Each row's shift, ``delta * h``."""
         return self.delta * self.h[rows.position]
 
     def tilt(self, rows: Rows, level: Array | int) -> Array:
-        """Give the factor on a level's probability, scaled so as not to overflow."""
+        """The factor on a level's probability, scaled so as not to overflow."""
         assert self.raised is not None
         log_odds = self.on(rows)
         return np.exp(log_odds * self.raised[level] - np.maximum(log_odds, 0))
@@ -72,7 +72,7 @@ class ShiftedLaw:
 
 
 def moved_x(rows: Rows, law: ConditionalLaw | None, shift: Shift) -> Array:
-    """Give the source's (q, 1, 1, n) continuous variables as they would be in the target."""
+    """The source's (q, 1, 1, n) continuous variables as they would be in the target."""
     x = rows.x.copy()
     j = shift.index
     if shift.scale != 1:
@@ -85,7 +85,7 @@ def moved_x(rows: Rows, law: ConditionalLaw | None, shift: Shift) -> Array:
 def shifted(
     equations: EstimatingEquations, nuisances: Nuisances, shift: Shift
 ) -> tuple[EstimatingEquations, Nuisances]:
-    """Give the shifted equation. The rows keep their observed `x`, for the imputer's scores."""
+    """The shifted equation. The rows keep their observed `x`, for the imputer's scores."""
     rows = equations.source.rows
     law = nuisances.law
     new_law = ShiftedLaw(law, shift) if law else None

@@ -95,7 +95,7 @@ class Nuisances:
     imputer: ImputerFit | CompatibleFit | None = None
 
     def ratio_on(self, rows: Rows, at: slice) -> Array:
-        """Give w on a chunk of the source."""
+        """The density ratio w on a chunk of the source."""
         if self.w is not None:
             return self.w[:, at]
         assert self.ratio is not None
@@ -145,7 +145,7 @@ class WeightedChunk:
 
     @cached_property
     def by_spell(self) -> "WeightedChunk":
-        """The same with them."""
+        """The chunk with a row for each spell, and each spell's distributions."""
         kept = [(sign, law.repeated(self.spells)) for sign, law in self.distributions()]
         return replace(self.spell_rows, kept=kept)
 
@@ -193,7 +193,7 @@ def weighted_chunks(
 def held_chunks(
     equations: EstimatingEquations, nuisances: Nuisances, weights: RowWeights
 ) -> list[WeightedChunk]:
-    """The same for an iteration, with as many imputed distributions held as there is room for."""
+    """The weighted chunks, with as many imputed distributions cached as memory allows."""
     room = KEPT
     held = []
     for chunk in weighted_chunks(equations, nuisances, weights):

@@ -10,7 +10,7 @@ FARTHEST = 300  # keeps cosh(t)^2 finite
 
 
 def _logistic_rule(sd: float) -> tuple[Array, Array]:
-    """Give a rule that integrates the logistic function to about 1e-9 up to this sd."""
+    """A quadrature rule that integrates the logistic function to about 1e-9 up to this sd."""
     if sd <= 1:
         return normal_rule(int(6 + 8 * sd + 10 * sd**2) if sd else 1)
     return normal_rule(int(19 * sd) + 2, reach=6.5)
@@ -56,7 +56,7 @@ class Binomial(GeneralisedLinear):
     outcome_rule = "between 0 and 1; code it 0/1"
 
     def predictor(self, mean: float) -> float:
-        """Give the linear predictor of a mean outcome."""
+        """The link function."""
         return np.log(mean) - np.log1p(-mean)
 
     def link_means(self, mean: Array, variance: Array | float, order: int = 3) -> LinkMeans:

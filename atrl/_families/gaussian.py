@@ -49,11 +49,11 @@ class Gaussian(GeneralisedLinear):
     is_linear = True
 
     def predictor(self, mean: float) -> float:
-        """Give the linear predictor of a mean outcome."""
+        """The link function."""
         return mean
 
     def link_means(self, mean: Array, variance: Array | float, order: int = 3) -> LinkMeans:
-        """Give the mean itself, and its constant slope."""
+        """The mean itself, and its constant slope."""
         return mean, 1.0, 0.0, 0.0
 
     def solve_block(
@@ -69,7 +69,7 @@ class Gaussian(GeneralisedLinear):
         return apply(inverse(matrix), vector), matrix
 
     def no_solution(self) -> str:
-        """Say why the equation may have no root."""
+        """Why the equation may have no root."""
         return (
             "The estimated cross-product matrix of the design is singular. Either the weights "
             "rest on too few source rows, or a term is constant under the imputation model, as "

@@ -137,12 +137,12 @@ class LinkMoments:
         return self.score.beta[i] * self.score.beta[j] * self._g(2)
 
     def gradient(self) -> Array:
-        """Give the derivative of E[f] in the coefficients of (1, u)."""
+        """The derivative of E[f] in the coefficients of (1, u)."""
         return self.score.v * self._g(1) + self.score.c * self._g(2)
 
 
 def offset_coefficients(rows: Rows, coefficients: Array) -> Array:
-    """Give each row's coefficients of (1, u), with any offset in the first."""
+    """Each row's coefficients of (1, u), with any offset in the first."""
     theta = row_coefficients(rows, coefficients)
     if rows.offset is not None:
         theta[0] += rows.offset
@@ -159,7 +159,7 @@ class Information:
     second: Array | None = None  # and of u u', where those are formed row by row
 
     def add(self, sign: int, law: Component, moments: ScoreMoments) -> None:
-        """Take in one component."""
+        """Add one component's term."""
         self.first = accumulate(self.first, sign, law.average(moments.slope))
         if len(law.mean) >= MANY_PARTS and not law.loadings:
             weights = sign * law.probability * moments.G[1] * self.chunk.weights
@@ -168,7 +168,7 @@ class Information:
             self.second = accumulate(self.second, sign, law.average(moments.information()))
 
     def finish(self) -> None:
-        """Carry what was gathered row by row to the whole design."""
+        """Expand the rows' sums to the whole design, and add them to the matrix."""
         weights = self.chunk.weights
         first = self.first * weights
         second = None if self.second is None else self.second * weights
@@ -183,7 +183,7 @@ class Score(RowFunction):
     coefficients: Array  # (1, P)
 
     def moments(self, chunk: WeightedChunk, law: Component) -> ScoreMoments:
-        """Give the expectations within one component."""
+        """The expectations within one component."""
         theta = offset_coefficients(chunk.rows, self.coefficients)
         return ScoreMoments(law, theta, chunk.rows.y, self.family)
 
@@ -197,25 +197,25 @@ class GeneralisedLinear(Family):
 
     @abstractmethod
     def predictor(self, mean: float) -> float:
-        """Give the linear predictor of a mean outcome."""
+        """The link function."""
 
     @abstractmethod
     def link_means(self, mean: Array, variance: Array | float, order: int = 3) -> LinkMeans:
-        """Give E[g(t)], E[g'(t)], E[g''(t)] and E[g'''(t)] for t ~ N(mean, variance).
+        """E[g(t)], E[g'(t)], E[g''(t)] and E[g'''(t)] for t ~ N(mean, variance).
 
         Those beyond `order` will not be used.
         """
 
     def inverse_link(self, predictor: Array) -> Array:
-        """Give the mean outcome at a linear predictor."""
+        """The inverse link function."""
         return self.link_means(predictor, 0.0)[0]
 
     def link_slope(self, predictor: Array) -> Array:
-        """Give the derivative of that."""
+        """The derivative of the inverse link function."""
         return np.broadcast_to(self.link_means(predictor, 0.0)[1], predictor.shape)
 
     def start(self, equations: EstimatingEquations) -> Array:
-        """Give the fit of an intercept alone; the constant leads the whitened design."""
+        """The null model's coefficients. The constant comes first in the whitened design."""
         target = equations.target
         offset = 0 if target.rows.offset is None else target.mean(target.rows.offset)
         return equations.span[0] * (self.predictor(float(target.mean(target.rows.y))) - offset)
@@ -237,7 +237,7 @@ class GeneralisedLinear(Family):
     def equation(
         self, chunks: Sequence[WeightedChunk], params: Array, differentiate: bool
     ) -> tuple[Array, Array]:
-        """Give ``E*[phi]`` at (B, p) coefficients and, if asked, minus its derivative."""
+        """The mean score ``E*[phi]`` at (B, p) coefficients and, if asked, the information."""
         span = chunks[0].equations.span
         value = np.zeros((len(params), len(span)))
         matrix = np.zeros((len(params), len(span), len(span)))
@@ -247,5 +247,5 @@ class GeneralisedLinear(Family):
         return value @ span, span.T @ matrix @ span
 
     def row_terms(self, solved: SolvedEquations) -> list[RowFunction]:
-        """Give the score."""
+        """The score."""
         return [Score(self, (solved.equations.span @ solved.params)[None])]

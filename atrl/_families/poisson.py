@@ -72,11 +72,11 @@ class Poisson(GeneralisedLinear):
     outcome_rule = "0 or more"
 
     def predictor(self, mean: float) -> float:
-        """Give the linear predictor of a mean outcome."""
+        """The link function."""
         return np.log(mean)
 
     def link_means(self, mean: Array, variance: Array | float, order: int = 3) -> LinkMeans:
-        """Give the lognormal's mean, as exp is its own derivative."""
+        """The lognormal's mean, as exp is its own derivative."""
         rate = np.exp(mean + variance / 2 if np.any(variance) else mean)
         return rate, rate, rate, rate
 
@@ -89,7 +89,7 @@ class Poisson(GeneralisedLinear):
         return "risk ratio" if not has_offset and ((y == 0) | (y == 1)).all() else None
 
     def doubt_outcome(self, y: Array) -> str | None:
-        """Notice yes and no coded as 1 and 2, which the log link would take as counts."""
+        """A warning of yes and no coded as 1 and 2, which the log link would take as counts."""
         if y.min() == 1 and y.max() == 2 and not (y % 1).any():
             return "takes only the values 1 and 2. If those are yes and no, code them 1 and 0."
         return None

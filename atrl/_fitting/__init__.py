@@ -1,1 +1,1 @@
-"""Runs the numerical layers on a study, and names what goes wrong."""
+"""Estimation, the combining of fits, and their warnings."""

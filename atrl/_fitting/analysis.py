@@ -96,7 +96,7 @@ class PooledAnalysis(FittedAnalysis):
 
     @property
     def borrowing(self) -> list[FittedModel]:
-        """Those of every part."""
+        """The transfers that borrow, from every part."""
         return [fit for part in self.parts.values() for fit in part.borrowing]
 
     def coefficients_after(self, change: Change) -> Estimate:
@@ -112,7 +112,7 @@ class Analysis(Protocol):
         """One of its transfers, for the formulas and names that they all share."""
 
     def fit(self, options: FitOptions) -> tuple[ReportedFit, FittedAnalysis]:
-        """Fit it, and warn of what is doubtful."""
+        """Fit it, and issue its warnings."""
 
 
 @dataclass(frozen=True)
@@ -122,7 +122,7 @@ class OneSource:
     prepared: PreparedModel
 
     def fit(self, options: FitOptions) -> tuple[ReportedFit, FittedAnalysis]:
-        """Fit it, and warn of what is doubtful."""
+        """Fit it, and issue its warnings."""
         options.check(self.prepared)
         reported, fit, doubts = run(self.prepared, options)
         for doubt in doubts:

@@ -22,7 +22,7 @@ UNSTABLE = "made the fit fail or the weights extreme"
 
 
 def _shortlist(screen: Screen) -> tuple[list[Candidate], dict[Name, str], int]:
-    """Give the best candidates, the reasons for the rest, and how many could have served."""
+    """The best candidates, the reasons for the rest, and how many could have served."""
     best: list[Candidate] = []
     reasons = {}
     count = 0
@@ -79,7 +79,7 @@ def _joined(prepared: PreparedModel, names: list[Name]) -> PreparedModel:
 
 
 def _weighted_size(prepared: PreparedModel) -> float:
-    """Give the source's effective size under a parametric ratio."""
+    """The source's effective size under a parametric ratio."""
     ratio = prepared.choices.ratio
     w = None if ratio is None or ratio.cross_fitted else ratio.fit(prepared, None).nuisances.w
     return prepared.source.sampling.effective_size(
@@ -98,7 +98,7 @@ def _is_clean(prepared: PreparedModel, name: Name) -> bool:
 
 
 def with_automatic_auxiliaries(prepared: PreparedModel) -> Iterator[PreparedModel]:
-    """Give models to try in turn: with all that was chosen, then with less, and last with none."""
+    """Models to try in turn: with all that was chosen, then with less, and last with none."""
     least = MIN_SIZE_KEPT * _weighted_size(prepared)
     chosen, reasons = _choose(prepared)
     for candidate in [c for c in chosen if not _is_clean(prepared, c.name)]:

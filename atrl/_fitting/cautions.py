@@ -1,4 +1,4 @@
-"""Reasons to doubt a fit. Each is warned of, and stays in its summary."""
+"""A fit's warnings, which also stay in its summary."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -25,7 +25,7 @@ def _regresses_on_outcome(fit: FittedModel) -> bool:
 
 
 def _integration_error(fit: FittedModel, bse: Array) -> float:
-    """Tell by how many standard errors a finer grid moves the estimates."""
+    """The quadrature error: how far a finer grid moves the estimates, in standard errors."""
     solved = fit.repeats[0]
     equations = solved.equations
     basis = solved.equations.basis
@@ -38,7 +38,7 @@ def _integration_error(fit: FittedModel, bse: Array) -> float:
 
 
 def _unmarked_gaps(encoded: EncodedSamples) -> Iterator[str]:
-    """Speak up if many gaps were filled in one sample, and the other has too few to learn from."""
+    """A warning if one sample has many filled values, and the other too few to learn from."""
     indicators = gap_terms(encoded)
     source, target = (sample.counts.used for sample in encoded.samples)
     for name, gaps in encoded.filled.items():
@@ -53,7 +53,7 @@ def _unmarked_gaps(encoded: EncodedSamples) -> Iterator[str]:
 
 
 def advice(fit: FittedModel) -> list[str]:
-    """Give notes for the summary that do not merit a warning."""
+    """Notes for the summary that do not merit a warning."""
     prepared = fit.prepared
     equations = prepared.equations
     imputer = prepared.choices.imputer
@@ -80,7 +80,7 @@ def advice(fit: FittedModel) -> list[str]:
 
 
 def _small_samples(fit: FittedModel, cov_type: str) -> Iterator[str]:
-    """Speak up about a sample whose effective size is small for the model."""
+    """A warning about a sample whose effective size is small for the model."""
     p = len(fit.prepared.design.names)
     source, target = fit.encoded.samples
     advice = ' cov_type="jackknife" gives truer ones.' * (cov_type != "jackknife")
@@ -104,7 +104,7 @@ def _small_samples(fit: FittedModel, cov_type: str) -> Iterator[str]:
 
 
 def cautions(fit: FittedModel, bse: Array, options: FitOptions) -> Iterator[str]:
-    """Give a message for each thing that is doubtful."""
+    """The fit's warnings."""
     prepared = fit.prepared
     formulas = fit.prepared.formulas
     if (moved := _integration_error(fit, bse)) > 0.1:

@@ -62,7 +62,7 @@ class FittedModel:
 
 
 def _no_solution(prepared: PreparedModel, solved: SolvedEquations) -> str:
-    """Why the equation has no root, and which coefficients run off."""
+    """Why the equation has no root, and which coefficients diverge."""
     equations = next(part for _, part in solved.signed_parts if not part.converged).equations
     family = equations.family
     if cause := skewed_count(prepared):

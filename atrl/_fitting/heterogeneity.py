@@ -34,21 +34,21 @@ def _of_eigenvalues(matrix: Array, function: Callable[[Array], Array]) -> Array:
 
 
 def between_source_covariance(estimates: Array, within: Array, a: Array) -> Array:
-    """Estimate Sigma by moments, under given weights, without its negative part."""
+    """The moment estimate of Sigma under given weights, made positive semi-definite."""
     deviations = estimates - a @ estimates
     spread = (deviations.T * a) @ deviations - np.tensordot(a * (1 - a), within, 1)
     return _of_eigenvalues(spread / (a @ (1 - a)), np.positive)
 
 
 def _weights(within: Array, between: Array) -> Array:
-    """Weigh each source by the inverse of its variance, averaged over coefficients."""
+    """Inverse-variance weights of the sources, with variances averaged over coefficients."""
     typical = np.linalg.inv(within.mean(axis=0) + between)
     precisions = 1 / np.einsum("ij,kji->k", typical, within + between)
     return precisions / precisions.sum()
 
 
 def paule_mandel(estimates: Array, within: Array) -> tuple[Array, Array]:
-    """Find weights and a Sigma that each give the other, as Paule and Mandel do."""
+    """Paule and Mandel's estimate of Sigma, and its weights, by fixed-point iteration."""
     between = np.zeros(within.shape[1:])
     for _ in range(MAX_ITERATIONS):
         update = between_source_covariance(estimates, within, _weights(within, between))
@@ -112,12 +112,12 @@ class Heterogeneity(Pooling):
         return np.sqrt((self.parts**2).sum(axis=(1, 3)))
 
     def _estimated(self, matrix: Array) -> Array:
-        """A root of the spread between sources, from which Sigma is estimated."""
+        """A root of the observed covariance between sources, from which Sigma is estimated."""
         own = np.sqrt(self.weights)[:, None, None] * self.parts[:, 0]
         return matrix @ np.hstack([*own, self.between]) * np.sqrt(1 + self.weights @ self.weights)
 
     def _df(self, share: Array, df_resid: float, use_t: bool) -> Array:
-        """Apply Satterthwaite's rule, where `share` of the variance rests on K - 1."""
+        """Satterthwaite's degrees of freedom, where `share` of the variance has K - 1."""
         share = np.minimum(share, 1) * self.random
         df = 1 / np.maximum(share**2 / max(len(self.names) - 1, 1), 1e-9)
         return np.minimum(df, df_resid) if use_t else df

@@ -47,7 +47,7 @@ class Rubin(Pooling):
     def joint(
         self, matrix: Array, effects: Array, root: Array, df_resid: float, use_t: bool
     ) -> tuple[float, float]:
-        """Li, Raghunathan and Rubin's D1, which bears few imputations."""
+        """Li, Raghunathan and Rubin's D1 test, which is valid with few imputations."""
         k = len(matrix)
         within = matrix @ self.within
         trace = sum(wald_statistic(deviation, within) for deviation in (matrix @ self.between).T)

@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 
 class Transfer(NamedTuple):
-    """A fitted transfer, and the doubts that its caller is to warn of."""
+    """A fitted transfer, and the warnings that its caller is to issue."""
 
     reported: ReportedFit
     fit: FittedModel

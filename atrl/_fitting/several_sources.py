@@ -78,7 +78,7 @@ def _check(fits: Mapping[str, ReportedFit]) -> None:
 
 
 def unlike_units(fits: Mapping[str, ReportedFit]) -> list[str]:
-    """Doubts about borrowed slopes whose errors, for the sources' sizes, are far apart."""
+    """Warnings about borrowed slopes whose errors, for the sources' sizes, are far apart."""
     first = next(iter(fits.values()))
     errors = np.array([fit.bse * np.sqrt(min(fit.ess, fit.target.used)) for fit in fits.values()])
     names = list(fits)
@@ -239,7 +239,7 @@ class SeveralSources:
         return next(iter(self.models.values()))
 
     def fit(self, options: FitOptions) -> tuple[ReportedFit, FittedAnalysis]:
-        """Fit each transfer and pool them, and warn of what is doubtful."""
+        """Fit each transfer, pool them, and issue any warnings."""
         check_number(len(self.models), options.heterogeneity)
         replace(options, heterogeneity=FitOptions.heterogeneity).check(self.prepared)
         if options.cov_type == "bootstrap" and options.heterogeneity == "random":
@@ -257,7 +257,7 @@ class SeveralSources:
 def fit_and_pool(
     models: Mapping[str, PreparedModel], options: FitOptions
 ) -> tuple[ReportedFit, FittedAnalysis, list[str]]:
-    """The pooled fit, and its doubts. Under the bootstrap, the sandwich decides the weights."""
+    """The pooled fit, and its warnings. Under the bootstrap, the sandwich decides the weights."""
     bootstrap = options if options.cov_type == "bootstrap" else None
     own = options.for_checks() if bootstrap else options
     done = {}

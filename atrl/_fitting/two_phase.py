@@ -230,7 +230,7 @@ class WithSubsample:
         )
 
     def fit(self, options: FitOptions) -> tuple[ReportedFit, FittedAnalysis]:
-        """Fit, and warn of what is doubtful."""
+        """Fit it, and issue its warnings."""
         options.check(self.prepared)
         if self.from_source is not None:
             return self._with_source(self.from_source, options)

@@ -1,1 +1,1 @@
-"""Formulas: parsing, factors, transforms, and the row-free encoding."""
+"""Formulas: parsing, factors, transforms, and the fitted encoding."""

@@ -27,7 +27,7 @@ def _needs_brackets(node: ParseNode) -> bool:
 
 
 def _summands(node: ParseNode) -> list[ParseNode]:
-    """List the parts that are added, less any that are subtracted."""
+    """The parts that are added, less any that are subtracted."""
     found = []
     while node.type in ("+", "-") and len(node.args) == 2:
         found += _summands(node.args[1]) if node.type == "+" else []
@@ -88,7 +88,7 @@ class Expansion:
         return left - right
 
     def terms(self, node: ParseNode) -> Terms:
-        """Give the terms of a part of the formula, without the intercept."""
+        """The terms of a part of the formula, without the intercept."""
         if node.type == "PYTHON_EXPR":
             return {frozenset(["".join(node.token.extra.split())])}
         if len(node.args) < 2:

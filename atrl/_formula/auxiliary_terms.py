@@ -14,7 +14,7 @@ JOINED = ("ratio", "imputation")
 
 
 def gap_name(name: Name) -> str:
-    """Name the indicator of a variable's gaps."""
+    """Name the indicator of a variable's missing values."""
     return f"missing({name})"
 
 

@@ -1,4 +1,4 @@
-"""The row-free encoding, which turns any frame into rows exactly as it did the fit's own."""
+"""The fitted encoding, which codes any frame exactly as it did the fit's. It holds no rows."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass

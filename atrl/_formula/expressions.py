@@ -44,7 +44,7 @@ class ExpressionReader(ast.NodeTransformer):
         self.keywords: list[set[str | None]] = []  # of each stateful transform
 
     def read(self, code: str) -> str:
-        """Give the rewritten expression."""
+        """The rewritten expression."""
         try:
             tree = ast.parse(code, mode="eval").body
         except SyntaxError:
@@ -139,7 +139,7 @@ class ExpressionReader(ast.NodeTransformer):
 
 
 def degree(expression: str, columns: Collection[int], affine: Collection[int]) -> float:
-    """Give a rewritten expression's polynomial degree in some columns, or infinity.
+    """A rewritten expression's polynomial degree in some columns, or infinity.
 
     `affine` lists the stateful transforms that only shift and scale.
     """
@@ -168,7 +168,7 @@ def degree(expression: str, columns: Collection[int], affine: Collection[int]) -
 
 
 def is_smooth(expression: str) -> bool:
-    """Tell whether a rewritten expression is only arithmetic, so that no value is on an edge."""
+    """Whether a rewritten expression is only arithmetic, so that no value is on an edge."""
     for node in ast.walk(ast.parse(expression)):
         if isinstance(node, ast.Compare | ast.FloorDiv | ast.Mod | ast.Subscript):
             return False
@@ -189,7 +189,7 @@ def _columns_in(*nodes: ast.AST) -> set[int]:
 
 
 def divisors(expression: str) -> set[int]:
-    """List the columns that a rewritten expression divides by, so that zero is a pole."""
+    """The columns that a rewritten expression divides by, so that zero is a pole."""
 
     def factors(node: ast.AST) -> set[int]:
         match node:
@@ -212,7 +212,7 @@ def divisors(expression: str) -> set[int]:
 
 
 def missing_tolerated(expression: str) -> tuple[set[int], set[int]]:
-    """List the columns whose missing values an expression fills in, and those it may skip."""
+    """The columns whose missing values an expression fills in, and those it may skip."""
     filled: set[int] = set()
     skipped: set[int] = set()
     for node in ast.walk(ast.parse(expression)):

@@ -117,11 +117,11 @@ class Factor:
         return degree(self.expression, columns, affine)
 
     def divides_by(self, name: Name) -> bool:
-        """Tell whether the factor has a pole where a variable is zero."""
+        """Whether the factor has a pole where a variable is zero."""
         return name in [self.variables[i] for i in divisors(self.expression)]
 
     def check_gaps(self, data: Data, eligible: Array, label: str) -> None:
-        """Speak up if the factor is written for missing values, whose rows it never sees."""
+        """Warn if the factor is written for missing values, whose rows it never sees."""
         for fills, columns in zip((True, False), missing_tolerated(self.expression), strict=True):
             for name in (self.variables[i] for i in sorted(columns)):
                 if name in data and (
@@ -288,7 +288,7 @@ class Factor:
         return recode(*result.categories(), self.levels)
 
     def defined(self, values: Array) -> Array:
-        """Tell which rows have a usable value."""
+        """Which rows have a usable value."""
         if self.levels is not None:
             return values >= 0
         if values.size and values.min() >= -HUGE and values.max() <= HUGE:  # the usual case

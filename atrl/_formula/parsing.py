@@ -28,7 +28,7 @@ def distinct(terms: Iterable[Term]) -> tuple[Term, ...]:
 
 
 def caller_namespace(eval_env: int | patsy.EvalEnvironment) -> Namespace:
-    """Give the names in scope for whoever called the function that calls this."""
+    """The names in scope for whoever called the function that calls this."""
     try:
         return patsy.EvalEnvironment.capture(eval_env, reference=2).namespace
     except (TypeError, ValueError):
@@ -39,7 +39,7 @@ def caller_namespace(eval_env: int | patsy.EvalEnvironment) -> Namespace:
 
 
 def parse(formula: object, what: str) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    """Give the terms on the left and on the right."""
+    """The terms on the left and on the right."""
     if not isinstance(formula, str):
         raise AtrlError(f"{what} must be a string, such as 'y ~ x + z'.")
     check_backticks(formula, what)

@@ -37,7 +37,7 @@ _CONDITIONS = ("isin", "between", "contains", "startswith", "endswith", "eq", "n
 
 
 def code_doubts(name: Name, variable: Variable, where: str, handled: Sequence[Any]) -> list[str]:
-    """Doubt the codes for missing in a column of numbers, except those that are `handled`."""
+    """Warnings of missing-value codes in a numeric column, except those that are `handled`."""
     codes = missing_codes(variable.values, variable.frequencies)
     found = {v: n for v, n in codes.items() if v not in handled}
     if not found:
@@ -52,7 +52,7 @@ def code_doubts(name: Name, variable: Variable, where: str, handled: Sequence[An
 
 
 def value_label_doubts(name: Name, variable: Variable, where: str) -> list[str]:
-    """Doubt a categorical that looks like a measurement, as Stata's value labels leave one."""
+    """Warnings of a categorical that looks like a measurement, as Stata's labels leave one."""
     levels = variable.levels or ()
     numbers = [level for level in levels if isinstance(level, int | float)]
     texts = [level for level in levels if isinstance(level, str)]
@@ -86,7 +86,7 @@ class Scrutiny:
         return list(ast.walk(ast.parse(self.expression)))
 
     def literals(self, node: ast.AST | None = None) -> list[Any]:
-        """List the constants written in a part of the expression, or in all of it."""
+        """The constants written in a part of the expression, or in all of it."""
         node = node or self.nodes[0]
         match node:
             case ast.Call(ast.Name("_column" | "_variable" | "_learned")):
@@ -117,7 +117,7 @@ class Scrutiny:
         return name is not None and self.data[name].kind == "boolean"
 
     def _is_wide(self, node: ast.AST) -> bool:
-        """Tell whether this is a column of anything but 0 and 1."""
+        """Whether this is a column of anything but 0 and 1."""
         name = self._name(node)
         if name is None:
             return False
@@ -125,7 +125,7 @@ class Scrutiny:
         return variable.levels is not None or not np.isin(variable.values, (0, 1)).all()
 
     def operator_doubts(self) -> Iterator[str]:
-        """Doubt the operators that mean something else in R."""
+        """Warnings of operators that mean something else in R."""
         for node in self.nodes:
             match node:
                 case ast.BinOp(ast.Constant(1), ast.BitOr()):
@@ -160,11 +160,11 @@ class Scrutiny:
                         )
 
     def _constant(self, node: ast.AST) -> list[Any]:
-        """Give the constants of a part that uses no column."""
+        """The constants of a part that uses no column."""
         return [] if "_column(" in ast.unparse(node) else self.literals(node)
 
     def _comparisons(self) -> Iterator[tuple[Name, list[Any], bool]]:
-        """Give each column that is compared, the constants, and whether order matters."""
+        """Each column that is compared, the constants, and whether order matters."""
         for node in self.nodes:
             match node:
                 case ast.Compare(left, [operator], [right]):
@@ -181,7 +181,7 @@ class Scrutiny:
                     yield name, self.literals(other), by_order
 
     def comparison_doubts(self) -> Iterator[str]:
-        """Doubt a comparison with a constant that the column holds in another form."""
+        """Warnings of a comparison with a constant that the column holds in another form."""
         for name, constants, by_order in self._comparisons():
             variable = self.data[name]
             start = f"{self.code!r} compares {name!r} in {self.where}"
@@ -217,7 +217,7 @@ class Scrutiny:
                     )
 
     def uses_order(self) -> bool:
-        """Tell whether the expression ranks categories that all have a place."""
+        """Whether the expression ranks categories that all have a place."""
         scales = [self.data[name].scale for name in self.names]
         ranked = [self.data[name].scale for name, _, by_order in self._comparisons() if by_order]
         ranks = any(ranked) or ".codes" in self.expression
@@ -234,7 +234,7 @@ class Scrutiny:
                 )
 
     def order_doubts(self, needs_order: bool) -> Iterator[str]:
-        """Doubt the use of an order, or of codes, that the samples do not declare alike."""
+        """Warnings of an order, or of codes, that the samples do not declare alike."""
         self.check_placed(needs_order)
         for name in self.names:
             scale = self.data[name].scale
@@ -280,7 +280,7 @@ class Scrutiny:
                 )
 
     def _tells(self, name: Name, one: Any, other: Any, compute: Callable[[Data], Array]) -> bool:
-        """Tell whether respelling one label as another would change the factor."""
+        """Whether respelling one label as another would change the factor."""
         variable = self.data[name]
         levels = variable.levels or ()
         rows = np.flatnonzero(np.isin(variable.values, [levels.index(one), levels.index(other)]))
@@ -292,7 +292,7 @@ class Scrutiny:
         return not np.array_equal(first, second, equal_nan=True)
 
     def number_doubts(self, samples: Mapping[str, slice]) -> Iterator[str]:
-        """Doubt each sample's codes for missing, unless the expression recodes its columns."""
+        """Warnings of each sample's missing-value codes, unless the expression recodes them."""
         if _RECODES.search(self.expression):
             return
         for name in self.names:

@@ -16,7 +16,7 @@ from atrl._errors import DataError
 
 
 def _is_library(module: object) -> bool:
-    """Tell whether the module of this name is installed, and so is nobody's work in progress."""
+    """Whether the module of this name is installed, and so is nobody's work in progress."""
     path = str(getattr(sys.modules.get(str(module)), "__file__", ""))
     package = str(module).split(".")[0]
     installed = "site-packages" in path or "dist-packages" in path
@@ -24,7 +24,7 @@ def _is_library(module: object) -> bool:
 
 
 def _is_patsys(value: object) -> bool:
-    """Tell whether this is one of patsy's objects, which refuse to be copied or pickled."""
+    """Whether this is one of patsy's objects, which refuse to be copied or pickled."""
     kinds = type(value).__mro__
     return not isinstance(value, type) and any(k.__module__.startswith("patsy.") for k in kinds)
 

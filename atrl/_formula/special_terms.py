@@ -11,7 +11,7 @@ _SURV_KEYWORDS = ("time", "time2", "event")  # R's, in their order
 
 
 def _call(code: str, name: str) -> ast.Call | None:
-    """Give the code as a call of this function, if it is one."""
+    """The code as a call of this function, if it is one."""
     try:
         node = ast.parse(code, mode="eval").body
     except SyntaxError:
@@ -42,7 +42,7 @@ class SpecialTerms:
 
     @property
     def codes(self) -> tuple[str, ...]:
-        """All of them."""
+        """The codes of all the special terms."""
         return *self.times, *self.strata, *self.offsets, *filter(None, [self.competing])
 
     @property
@@ -58,7 +58,7 @@ class SpecialTerms:
 
 
 def _survival(code: str) -> tuple[str, SpecialTerms]:
-    """Give the outcome's code, which for a survival outcome is the event's."""
+    """The outcome's code, which for a survival outcome is the event's."""
     call = _call(code, "Surv")
     if call is None:
         return code, SpecialTerms()
@@ -95,7 +95,7 @@ def with_survival_arguments(
 
 
 def offset_arguments(offset: object, exposure: object) -> tuple[str, ...]:
-    """Give the codes of the offsets that ``offset=`` and ``exposure=`` ask for."""
+    """The codes of the offsets that ``offset=`` and ``exposure=`` ask for."""
     for name, value in (("offset", offset), ("exposure", exposure)):
         if not isinstance(value, str | None):
             raise AtrlError(
@@ -111,7 +111,7 @@ def offset_arguments(offset: object, exposure: object) -> tuple[str, ...]:
 def split_special(
     outcome: str, terms: tuple[Term, ...], offsets: tuple[str, ...]
 ) -> tuple[str, tuple[Term, ...], SpecialTerms]:
-    """Give the outcome's code, the terms that have coefficients, and the rest."""
+    """The outcome's code, the terms that have coefficients, and the rest."""
     outcome, survival = _survival(outcome)
     kept = []
     strata: list[str] = []

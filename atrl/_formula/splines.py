@@ -28,7 +28,7 @@ class PiecewiseBasis:
     def of(
         cls, basis: Callable[[Array], Array], knots: Array, degree: int, open_ended: bool
     ) -> "PiecewiseBasis | None":
-        """Copy a function that gives (n, width) values, or give None if it has jumps."""
+        """The copy of a function that has (n, width) values, or None if it has jumps."""
         knots = np.unique(knots)
         if not 1 <= degree <= MAX_DEGREE or len(knots) < 2:
             return None
@@ -51,7 +51,7 @@ class PiecewiseBasis:
         return fast if np.allclose(fast(trial), basis(trial), rtol=1e-11, atol=1e-12) else None
 
     def __call__(self, x: Array) -> Array:
-        """Give the (n, width) values, each column contiguous."""
+        """The (n, width) values, each column contiguous."""
         starts = self.knots[:-1, None]
         slopes = 1 / np.diff(self.knots)[:, None]
         width, terms = self.matrix.shape

@@ -53,7 +53,7 @@ class RestrictedCubicSpline:
             raise ValueError("it has too few different values for rcs")
 
     def transform(self, x: Any, knots: int = 4) -> Array:
-        """Give one column for each knot but the last two."""
+        """One column for each knot but the last two."""
         width = self.knots[-1] - self.knots[0]
         cubes = np.maximum((np.asarray(x)[:, None] - self.knots) / width, 0) ** 3
         slopes = (cubes[:, :-1] - cubes[:, -1:]) * width / (self.knots[-1] - self.knots[:-1])

@@ -54,7 +54,7 @@ def find_unmeasured(
     columns: Mapping[Name, Variable],
     eligible: Array,
 ) -> list[Name]:
-    """List the covariates that the target lacks or holds as all missing.
+    """The covariates that the target lacks or holds as all missing.
 
     `columns` are the target's, and `eligible` marks the rows in its domain.
     """

@@ -20,7 +20,7 @@ def package_of(data: object) -> str:
 
 
 def is_frame(data: object) -> bool:
-    """Tell whether this is one data frame in memory."""
+    """Whether this is one data frame in memory."""
     polars = sys.modules.get("polars")  # whoever has one of its frames has imported it
     return isinstance(data, pd.DataFrame) or bool(polars and isinstance(data, polars.DataFrame))
 
@@ -40,7 +40,7 @@ def not_a_frame(data: object, label: str) -> DataError:
 
 
 def detached(data: DataFrame, lasting: bool) -> DataFrame:
-    """Give our own handle on a frame. No later edit reaches one that is `lasting`."""
+    """A private view of a frame. No later edit reaches one that is `lasting`."""
     if not isinstance(data, pd.DataFrame):
         return data.clone()
     copies_on_write = int(pd.__version__.split(".")[0]) > 2 or pd.options.mode.copy_on_write is True

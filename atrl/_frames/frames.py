@@ -67,7 +67,7 @@ class Frame:
         return self.count(rows & among) / self.count(np.ones_like(rows) & among)
 
     def index(self, rows: Any = slice(None)) -> pd.Index:
-        """Give the labels of some rows."""
+        """The labels of some rows."""
         pandas = isinstance(self.data, pd.DataFrame)
         return (self.data.index if pandas else pd.RangeIndex(len(self)))[rows]
 
@@ -85,7 +85,7 @@ class Frame:
         return DataError(f"The {self.label} has no column {name!r}, {role}. {fix}")
 
     def series(self, name: Name, role: str = "which the model uses") -> pd.Series:
-        """Give a column as it is."""
+        """A column as it is."""
         if name not in self:
             raise self.absent(name, role)
         if self.names.count(name) > 1:
@@ -96,12 +96,12 @@ class Frame:
         return from_polars(column, f"{name!r} in the {self.label}")
 
     def variable(self, name: Name, role: str = "which the model uses") -> Variable:
-        """Give a cleaned column."""
+        """A cleaned column."""
         variable = read_variable(self.series(name, role), f"{name!r} in the {self.label}")
         return replace(variable, frequencies=self.frequencies)
 
     def grouping(self, name: Name, role: str, rows: Array) -> Variable:
-        """Give the marked rows of a column whose values are groups, checked as labels are."""
+        """The marked rows of a column whose values are groups, checked as labels are."""
         variable = self.variable(name, role)[rows]
         if variable.levels is not None:
             counts = variable.counts()
@@ -110,7 +110,7 @@ class Frame:
         return variable
 
     def variables(self, names: Iterable[Name]) -> dict[Name, Variable]:
-        """Give several cleaned columns."""
+        """Several cleaned columns."""
         return {name: self.variable(name) for name in names}
 
 

@@ -17,7 +17,7 @@ _DECIMAL = re.compile(r"\d+(\.0*)?")
 
 
 def read_groups(series: pd.Series, what: str) -> tuple[Array, list[object]]:
-    """Give codes, with -1 for missing or blank, and labels. Long ids stay exact."""
+    """Codes, with -1 for missing or blank, and labels. Long ids stay exact."""
     try:
         codes, found = pd.factorize(series, sort=True)
     except (TypeError, NotImplementedError):
@@ -54,7 +54,7 @@ def _split_groups(codes: Array, keys: list[str], within: Array) -> int:
 
 
 def check_groups(codes: Array, labels: list[object], within: Array, what: str) -> None:
-    """Speak up about one group under two labels, inside any one of the groups `within`."""
+    """Warn about one group under two labels, inside any one of the groups `within`."""
     if not any(isinstance(label, str) for label in labels):
         return
     if split := _split_groups(codes, [_as_text(label) for label in labels], within):

@@ -28,25 +28,25 @@ VALUE_LABELS = (
 
 
 def trimmed(text: str) -> str:
-    """Give text without its stray spaces, in one Unicode form."""
+    """Text without its stray spaces, in one Unicode form."""
     text = unicodedata.normalize("NFKC", text).replace("\ufeff", "").replace("\u200b", "")
     return " ".join(text.split())
 
 
 def folded(text: str) -> str:
-    """Give trimmed text without its case."""
+    """Trimmed text without its case."""
     return trimmed(text).casefold()
 
 
 def is_blank(value: object) -> bool:
-    """Tell whether this is blank text, or SAS's or Stata's dot."""
+    """Whether this is blank text, or SAS's or Stata's dot."""
     if isinstance(value, bytes):
         value = value.decode("latin-1")
     return isinstance(value, str) and bool(_PLACEHOLDER.fullmatch(value))
 
 
 def means_missing(value: object) -> bool:
-    """Tell whether this is text that usually stands for a missing value."""
+    """Whether this is text that usually stands for a missing value."""
     return is_blank(value) or (isinstance(value, str) and folded(value) in _MISSING_WORDS)
 
 
@@ -100,7 +100,7 @@ def why_text(levels: Iterable[Any]) -> str:
 
 
 def holds_numbers(levels: Sequence[Any]) -> bool:
-    """Tell numbers read as text from labels such as '1', '2' and '3+'."""
+    """Whether text is numbers, as opposed to labels such as '1', '2' and '3+'."""
     texts = [level for level in levels[:1000] if isinstance(level, str)]
     blank = [v for v in texts if means_missing(v)]
     units = {match[1] for v in texts if (match := _UNIT.search(v))}
@@ -114,7 +114,7 @@ def holds_numbers(levels: Sequence[Any]) -> bool:
 
 
 def spelling(level: object, any_case: bool = True) -> str:
-    """Give what all the ways of writing a label have in common."""
+    """The canonical form of a label, which all its spellings share."""
     if not isinstance(level, str):
         return str(level).removesuffix(".0")
     # Case tells genotypes such as 'AA' and 'Aa' apart.

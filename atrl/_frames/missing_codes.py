@@ -1,4 +1,4 @@
-"""Find codes for missing, such as 999 or -1, that stand apart from a column's measurements."""
+"""Missing-value codes, such as 999 or -1, that lie far from a column's measurements."""
 
 import numpy as np
 
@@ -30,7 +30,7 @@ def _run_of_codes(values: Array, codes: Array) -> int:
 
 
 def _far_out(values: Array, counts: Array, run: int) -> bool:
-    """Tell whether the last of some rising values are large codes, far above the others."""
+    """Whether the last of some rising values are large codes, far above the others."""
     gap = values[-run] - values[-run - 1]
     spread = values[-run - 1] - values[0]
     held = counts[-run:].max()
@@ -42,7 +42,7 @@ def _far_out(values: Array, counts: Array, run: int) -> bool:
 
 
 def _after_answers(values: Array, counts: Array, run: int) -> bool:
-    """Tell whether they are the 7 and 9 after answers such as 1 to 5. A count tapers off."""
+    """Whether they are the 7 and 9 after answers such as 1 to 5. A count tapers off."""
     answers = values[:-run]
     if answers[0] not in (0, 1) or (np.diff(answers) != 1).any():
         return False
@@ -53,7 +53,7 @@ def _after_answers(values: Array, counts: Array, run: int) -> bool:
 
 
 def _below_zero(values: Array, counts: Array, run: int) -> bool:
-    """Tell whether the first of some rising values are the only negative ones, and apart."""
+    """Whether the first of some rising values are the only negative ones, and apart."""
     codes = values[:run]
     rest = values[run:]
     if rest[0] < 0 or (len(rest) < 10 and counts[:run].sum() > counts.sum() / 4):

@@ -8,7 +8,7 @@ ARROW_FLOAT = "float[pyarrow]"  # which pandas multiplies as a float32, but comp
 
 
 def as_written(values: Array, dtype: str) -> Array:
-    """Give the short decimals that a narrow float type has rounded, where there are any."""
+    """The short decimals that a narrow float type has rounded, where there are any."""
     if dtype == ARROW_FLOAT:
         return values
     sure = np.finfo(dtype).precision
@@ -23,7 +23,7 @@ def as_written(values: Array, dtype: str) -> Array:
 
 
 def twin(level: object) -> float | None:
-    """Give the float32 rounding of a short decimal, or the decimal of such a rounding."""
+    """The float32 rounding of a short decimal, or the decimal of such a rounding."""
     if not isinstance(level, float) or level.is_integer() or not abs(level) < 1e30:
         return None
     rounded = float(np.float32(level))

@@ -53,7 +53,7 @@ def checked_replicates(
 
 
 def replicate_scales(count: int, method: ReplicateMethod, rho: float | None, scale: Scale) -> Array:
-    """Give what multiplies each replicate's squared deviation."""
+    """The multiplier of each replicate's squared deviation."""
     half_samples = 1 / (count * (1 - (rho or 0)) ** 2)
     own = {
         "JK1": (count - 1) / count,
@@ -66,7 +66,7 @@ def replicate_scales(count: int, method: ReplicateMethod, rho: float | None, sca
 
 
 def read_replicates(frame: Frame, names: Sequence[str], weights: Array, used: Array) -> Array:
-    """Give the used rows' (R, n) weights, each row summing to one."""
+    """The used rows' (R, n) weights, each row summing to one."""
     matrix = np.empty((len(names), int(used.sum())))
     for row, name in zip(matrix, names, strict=True):
         variable = frame.variable(name, "named in replicate_weights")

@@ -141,7 +141,7 @@ class SurveyDesign:
 
 
 def design_columns(design: SurveyDesign | None) -> list[str]:
-    """List the columns that a design names."""
+    """The columns that a design names."""
     if design is None:
         return []
     return [
@@ -265,7 +265,7 @@ class DesignColumns:
         return variable.values
 
     def labels(self, role: str) -> tuple[Array, list[Any]]:
-        """Give the codes and labels of the strata or the PSUs."""
+        """The codes and labels of the strata or the PSUs."""
         name = getattr(self.design, role, None)
         if name is None:
             return np.zeros(len(self.frame), dtype=int), [None]
@@ -331,7 +331,7 @@ class DesignColumns:
         return Sampling(weights, replace(units, fractions=fractions), frequencies)
 
     def _fractions(self, stratum: Array, rows: Array, sizes: Array) -> Array:
-        """Give the fraction of each stratum's PSUs that was sampled."""
+        """The fraction of each stratum's PSUs that was sampled."""
         fix = "Give the number of PSUs in each row's stratum of the population."
         values = self._numbers("fpc", lambda v: (v > 0) | ~rows, "missing or not positive", fix)[
             rows

@@ -55,7 +55,7 @@ class Variable:
         return np.isnan(self.values) if self.levels is None else self.values < 0
 
     def categories(self) -> tuple[Array, tuple[Any, ...]]:
-        """Give codes, and the levels that occur, in patsy's order."""
+        """Codes, and the levels that occur, in patsy's order."""
         if self.levels is not None:
             used = np.bincount(self.values + 1, minlength=len(self.levels) + 1)[1:] > 0
             codes = self.values
@@ -76,7 +76,7 @@ class Variable:
         return dict(zip(levels, counts.tolist(), strict=True))
 
     def series(self, integers: bool, narrow: bool = True, ordered: bool = False) -> pd.Series:
-        """Give what an expression in a formula sees.
+        """The column as an expression in a formula sees it.
 
         Without `narrow`, a float32 is widened. With `ordered`, any categories have an order.
         """
@@ -99,7 +99,7 @@ class Variable:
 
 
 def places(old: tuple[Any, ...], new: tuple[Any, ...]) -> list[int]:
-    """Find each old level among the new, in either precision. Give -1 if it is not there."""
+    """The index of each old level among the new, in either precision, or -1 if absent."""
     place = {level: index for index, level in enumerate(new)}
     return [place[level] if level in place else place.get(twin(level), -1) for level in old]
 
@@ -139,7 +139,7 @@ def check_kinds(name: Name, **samples: Variable) -> None:
 
 
 def relabelled(variable: Variable, known: Sequence[Any]) -> Variable:
-    """Give a column the known levels that it holds in another form, as a CSV holds intervals."""
+    """A column recoded to the known levels that it holds in another form, as in a CSV."""
     if variable.levels is None:
         return variable
     by_text = {str(level): level for level in known if not isinstance(level, numbers.Real)}
@@ -166,7 +166,7 @@ def _numeric_kind(variables: list[Variable]) -> str:
 
 
 def _precision(variables: list[Variable]) -> str:
-    """Give the precision that all the columns with rows have, or else the widest."""
+    """The precision that all the columns with rows have, or else the widest."""
     found = {variable.precision for variable in variables if len(variable.values)}
     return found.pop() if len(found) == 1 else "float64"
 

@@ -35,7 +35,7 @@ _EXPLICIT = {
 
 
 def _fixed_options(factor: Factor, index: int) -> set[str | None]:
-    """List the options of a stateful transform that are neither None nor taken from rows."""
+    """The options of a stateful transform that are neither None nor taken from rows."""
     for node in ast.walk(ast.parse(factor.expression)):
         match node:
             case ast.Call(ast.Call(ast.Name("_learned"), [ast.Constant(found)])) if found == index:

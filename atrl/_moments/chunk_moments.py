@@ -50,7 +50,7 @@ def _on_products(matrix: Array) -> Array:
 
 
 def _union(blocks: Sequence[ColumnBlock], shares: Array) -> tuple[ColumnBlock, list[Array]]:
-    """Give the coordinates of pooled chunks, and the map to them from each chunk's."""
+    """The coordinates of pooled chunks, and the map to them from each chunk's."""
     keys = list(dict.fromkeys(key for block in blocks for key in block.keys))
     place = {key: index for index, key in enumerate(keys)}
     wide = []  # a column that a chunk lacks is the indicator of a level that it lacks
@@ -99,7 +99,7 @@ class WhitenedRows:
         return cls(*(np.concatenate(arrays, axis=-1) for arrays in fields))
 
     def products(self) -> Array:
-        """Give the weighted products, as (products, rows)."""
+        """The weighted products, as (products, rows)."""
         modifiers = pair_products(self.modifiers) * self.weights
         return (modifiers[:, None] * pair_products(self.shared)).reshape(self.size, -1)
 
@@ -212,7 +212,7 @@ class ChunkMoments:
         return cls([m, z], list(place), totals, members, used, parts[0].clustered, squares, waiting)
 
     def check_labels(self) -> None:
-        """Speak up about a stratum or PSU that different chunks write differently."""
+        """Warn about a stratum or PSU that different chunks write differently."""
         within = np.zeros(len(self.groups), dtype=int)
         for labels, role in zip(zip(*self.groups, strict=True), ("strata", "psu"), strict=True):
             if len({isinstance(label, str) for label in labels}) > 1:
@@ -225,7 +225,7 @@ class ChunkMoments:
             within = codes
 
     def finish(self, lonely: LonelyPSU, populations: Populations) -> tuple[Array, Array, int]:
-        """Give the products' means, the covariance of those, and the design's df."""
+        """The products' means, the covariance of those, and the design's df."""
         stratum, names = _numbered([label for label, _ in self.groups])
         present = np.bincount(stratum, self.used) > 0
         rows = np.bincount(stratum, self.members).astype(int)[present]
@@ -268,13 +268,13 @@ def _numbered(labels: Sequence[Any]) -> tuple[Array, list[Any]]:
 
 
 def _worth_a_square(blocks: Sequence[ColumnBlock]) -> int:
-    """Give the number of rows that take as much room as the sum of their outer products."""
+    """The number of rows that take as much room as the sum of their outer products."""
     ranks = [len(block.loadings) for block in blocks]
     return max(count_products(*ranks) ** 2 // (sum(ranks) + 2), 64)
 
 
 def _fold_in(rows: WhitenedRows, squares: dict[int, Array], enough: int) -> WhitenedRows:
-    """Move rows into their group's square, if it has one or is worth one. Give the others."""
+    """Move rows into their group's square, if it has one or is worth one. Return the others."""
     counts = np.bincount(rows.group)
     large = (counts >= enough) | np.isin(np.arange(len(counts)), list(squares))
     if not large[rows.group].any():

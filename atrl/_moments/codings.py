@@ -37,7 +37,7 @@ def _is_other(level: object) -> bool:
 
 
 def _held_otherwise(variable: Variable) -> Iterator[pd.Series]:
-    """Give the same values as another site might hold them."""
+    """The same values as another site might hold them."""
     codes, levels = (
         variable.categories() if variable.levels is None else (variable.values, variable.levels)
     )
@@ -67,7 +67,7 @@ def _depends_on_coding(factor: Factor, name: Name, data: Data, values: Array) ->
 
 
 def depends_on_precision(factor: Factor, name: Name, data: Data, values: Array) -> bool:
-    """Tell whether a float32 column gives other values as the float64 that it is pooled to."""
+    """Whether a float32 column gives other values as the float64 that it is pooled to."""
     variable = data[name]
     if variable.precision == "float64" or variable.levels is not None:
         return False
@@ -80,7 +80,7 @@ def depends_on_precision(factor: Factor, name: Name, data: Data, values: Array) 
 
 
 def codings_used(factor: Factor, data: Data, values: Array) -> dict[str, str]:
-    """Give the coding of each column that a learned factor's values on these rows depend on."""
+    """The coding of each column that a learned factor's values on these rows depend on."""
     if factor.is_bare:
         return {}
     found = {}

@@ -31,7 +31,7 @@ def digest(parts: Iterable[str]) -> str:
 
 
 def is_callers(value: object) -> bool:
-    """Tell whether a module, function, class or instance was defined outside the libraries."""
+    """Whether a module, function, class or instance was defined outside the libraries."""
     if isinstance(value, ModuleType):
         home = value.__name__
     elif isinstance(value, FunctionType):  # a decorator may have copied another's __module__
@@ -42,7 +42,7 @@ def is_callers(value: object) -> bool:
 
 
 def is_constant(node: ast.AST, factor: Factor) -> bool:
-    """Tell whether a part of a factor's expression uses no column."""
+    """Whether a part of a factor's expression uses no column."""
     return all(n.id in factor.namespace for n in ast.walk(node) if isinstance(n, ast.Name))
 
 
@@ -53,7 +53,7 @@ def evaluate(node: ast.expr, factor: Factor) -> object:
 
 
 def _constant_parts(node: ast.AST, factor: Factor) -> Iterator[tuple[ast.expr, object]]:
-    """Give the largest parts that use no column, such as ``cfg.cut``, with their values."""
+    """The largest parts that use no column, such as ``cfg.cut``, with their values."""
     if isinstance(node, ast.expr) and is_constant(node, factor):
         try:
             value = evaluate(node, factor)
@@ -67,7 +67,7 @@ def _constant_parts(node: ast.AST, factor: Factor) -> Iterator[tuple[ast.expr, o
 
 
 def _is_spelled_out(node: ast.expr, value: object) -> bool:
-    """Tell whether the formula's own text fixes a value, as for ``65``, ``C`` or ``np.log``."""
+    """Whether the formula's own text fixes a value, as for ``65``, ``C`` or ``np.log``."""
     names = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)}
     if isinstance(node, ast.Name):
         return value is BUILTINS.get(node.id, getattr(builtins, node.id, ...))
@@ -92,7 +92,7 @@ def _flattened(value: object) -> Iterator[object]:
 
 
 def _used_by(function: FunctionType) -> Iterator[object]:
-    """Give a function's literals and outer values, alike in every version of Python."""
+    """A function's literals and outer values, alike in every version of Python."""
     for code in _codes(function.__code__):
         for step, following in pairwise(dis.get_instructions(code)):
             if step.opname == "LOAD_GLOBAL" and step.argval in function.__globals__:
@@ -218,7 +218,7 @@ class Describer:
 
 
 def _is_tool(value: object) -> bool:
-    """Tell whether this is a module, class or function that holds no values of its own."""
+    """Whether this is a module, class or function that holds no values of its own."""
     if hasattr(value, "__wrapped__") and is_callers(inspect.unwrap(value)):  # type: ignore[arg-type]
         return False
     is_bound = not isinstance(getattr(value, "__self__", None), ModuleType | None)

@@ -25,7 +25,7 @@ def _canonical(terms: Iterable[Term]) -> list[str]:
 
 
 def _signature(formulas: Formulas) -> dict[str, list[str]]:
-    """Give what both sites must agree on, whatever the order or spacing of terms."""
+    """What both sites must agree on, whatever the order or spacing of terms."""
     return {
         "outcome": [formulas.outcome],
         "formula": _canonical(formulas.terms),

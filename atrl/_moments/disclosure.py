@@ -31,7 +31,7 @@ ROWS = ""  # the label of the counts, which no factor's code can equal
 
 
 def _cells(columns: Iterable[tuple[Array, int]], rows: int) -> Array:
-    """Give each combination of codes a number, and keep those numbers small."""
+    """A small integer for each combination of codes."""
     joint = np.zeros(rows, dtype=np.intp)
     span = 1
     for codes, size in columns:
@@ -50,7 +50,7 @@ def _smallest_counts(
     sizes: Mapping[str, int],
     counts: Array,
 ) -> Iterator[tuple[frozenset[str], float]]:
-    """Give each cross-table's smallest count other than zero, from the simplest table up.
+    """Each cross-table's smallest count other than zero, from the simplest table up.
 
     Factors are bundled. The rows are then read once for each set of bundles, and its many
     tables come from the few cells that result.
@@ -133,7 +133,7 @@ class CrossTable:
         factors: Mapping[str, Factor],
         sizes: Mapping[str, int],
     ) -> set[frozenset[str]]:
-        """List the sets of factors whose cross-table the moments fix."""
+        """The sets of factors whose cross-table the moments fix."""
         places = {}
         for code, size in sizes.items():
             same = factors[code].variables

@@ -1,4 +1,4 @@
-"""People who stand so far apart in a column that the moments give their other values.
+"""Outliers so extreme in one column that the moments disclose their other values.
 
 The file fixes the sum of u**3 * v, for a centred column u and any column v. If a few people
 hold nearly all of u**3, that sum is their own v. The other rows blur it by the root of their
@@ -23,7 +23,7 @@ WEIGHTS: Key = (("sampling weights", 0),)
 
 @dataclass(frozen=True)
 class Tails:
-    """A column's values at both ends, and the count, mean and spread of those between."""
+    """A column's values at both ends, and the count, mean and sum of squares of the rest."""
 
     ends: Array
     count: int = 0
@@ -63,7 +63,7 @@ class Tails:
         return cls(outer.ends, int(counts.sum()), mean, spread)
 
     def gives_away(self, least: int, centred: bool) -> bool:
-        """Tell whether fewer than `least` people dominate the column's third moment."""
+        """Whether fewer than `least` people dominate the column's third moment."""
         centre = self.mean if self.count else np.median(self.ends)
         distance = np.sort(np.abs(self.ends - centred * centre))
         if not distance.any():
@@ -118,6 +118,6 @@ class Extremes:
         return cls(tails, sum(part.rows for part in parts), gaps, kept)
 
     def revealing(self, least: int) -> list[str]:
-        """Name the terms in which fewer than `least` people stand apart."""
+        """The terms in which fewer than `least` people are extreme outliers."""
         keys = (key for key, tails in self.tails.items() if tails.gives_away(least, key != WEIGHTS))
         return list(dict.fromkeys(":".join(code for code, _ in key) for key in keys))

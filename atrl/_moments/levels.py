@@ -11,19 +11,19 @@ HIDDEN = "rare:"
 
 
 def label_of(level: Any) -> Any:
-    """Give a level as JSON can hold it."""
+    """A level as JSON can hold it."""
     return level if isinstance(level, str | int | float) else str(level)
 
 
 def hidden(label: Any, salt: str) -> str:
-    """Give a stand-in that only a site which has the same level can match."""
+    """A hash of a level, which only a site that has the same level can match."""
     is_whole = isinstance(label, int) or (isinstance(label, float) and label.is_integer())
     text = ascii((salt, int(label) if is_whole else label))
     return HIDDEN + hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 def written_labels(counts: Mapping[Any, int], salt: str) -> dict[Any, Any]:
-    """Give what a file says for each level. True and False are no one's name."""
+    """What a file says for each level. True and False are no one's name."""
     return {
         label: label if count >= MIN_HOLDERS or isinstance(label, bool) else hidden(label, salt)
         for label, count in counts.items()

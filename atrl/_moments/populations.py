@@ -36,7 +36,7 @@ def pooled_populations(parts: Iterable[Populations]) -> Populations:
 
 
 def sampled_fractions(populations: Populations, strata: Sequence[object], sizes: Array) -> Array:
-    """Give the fraction of each stratum's PSUs that was sampled."""
+    """The fraction of each stratum's PSUs that was sampled."""
     if not populations:
         return np.zeros(len(sizes))
     low, high = np.array([populations[stratum] for stratum in strata]).T

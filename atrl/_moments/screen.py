@@ -1,4 +1,4 @@
-"""What the target's site is told before a summary is made."""
+"""Checks at the target's site, before a summary is made."""
 
 from collections.abc import Mapping, Sequence
 

@@ -35,7 +35,7 @@ from atrl._moments.target_moments import TargetMoments
 
 
 def _groups(design: DesignColumns, used: Array) -> tuple[Array, dict[Group, int]]:
-    """Give each used row's group, and the number of the design's rows in each group."""
+    """Each used row's group, and the number of the design's rows in each group."""
     strata, stratum_names = design.labels("strata")
     psu, psu_names = design.labels("psu")
     rows = design.in_design if describe(design.design) else used
@@ -74,7 +74,7 @@ class Summariser:
 
     @cached_property
     def blocks(self) -> list[tuple[Term, ...]]:
-        """The modifiers' terms, and every shared term with the indicators of gaps."""
+        """The modifiers' terms, and every shared term with the indicators of missing values."""
         f = self.formulas
         modifiers = [f.shared_part(term) for term in f.terms if f.shared_part(term) != term]
         indicators = [(gap_name(name),) for name in self.optional]

@@ -61,7 +61,7 @@ class ColumnBlock:
         return ColumnBlock(keys, self.loadings)
 
     def content(self) -> dict[str, Any]:
-        """Give the block for a file."""
+        """The block for a file."""
         columns = [[list(atom) for atom in key] for key in self.keys]
         return {"columns": columns, "loadings": self.loadings.T.tolist()}
 
@@ -126,7 +126,7 @@ class TargetMoments:
         self.contract.check_codings(formulas, data, self.kinds)
 
     def empty_variables(self, names: Iterable[Name]) -> dict[Name, Variable]:
-        """Give columns of the target's kinds with no rows, to pool with the source's."""
+        """Columns of the target's kinds with no rows, to pool with the source's."""
         kinds = {name: self.kinds.get(str(name), "number") for name in names}
         return {
             name: Variable(kind, np.empty(0, dtype=int), ())
@@ -143,7 +143,7 @@ class TargetMoments:
             )
 
     def _labels(self, factor: Factor) -> list[Any]:
-        """Give a factor's levels as the file would write them."""
+        """A factor's levels as the file would write them."""
         written = set(self.levels.get(factor.code, ()))
         labels = []
         for label in map(label_of, factor.levels or ()):
@@ -153,7 +153,7 @@ class TargetMoments:
         return labels
 
     def levels_of(self, factor: Factor) -> list[Any]:
-        """Give the target's levels, as the source's objects where it has them."""
+        """The target's levels, as the source's objects where it has them."""
         self._check_kind(factor)
         ours = dict(zip(self._labels(factor), factor.levels or (), strict=True))
         return [ours.get(label, label) for label in self.levels[factor.code]]
@@ -205,7 +205,7 @@ class TargetMoments:
     def matrix(
         self, columns: Sequence[Column], factors: Mapping[str, Factor], modifiers: bool
     ) -> Array:
-        """Give columns' values at the points, as modifiers or as shared columns."""
+        """Columns' values at the points, as modifiers or as shared columns."""
         block = self.modifiers if modifiers else self.shared
         at = block.loadings.T @ block.points
         values = np.ones((len(columns), at.shape[1]))
@@ -216,7 +216,7 @@ class TargetMoments:
         return np.repeat(values, times, axis=1) if modifiers else np.tile(values, times)
 
     def sampling(self) -> MomentSampling:
-        """Give the points' weights, and the covariance of those."""
+        """The points' weights, and the covariance of those."""
         m, z = (np.linalg.inv(pair_products(b.points)) for b in (self.modifiers, self.shared))
         solve = np.kron(m, z)
         return MomentSampling(
@@ -227,7 +227,7 @@ class TargetMoments:
         )
 
     def content(self) -> dict[str, Any]:
-        """Give everything that goes into the file."""
+        """Everything that goes into the file."""
         plain = ("kinds", "levels", "salt", "gaps", "min_cell")
         return {
             "formula": self.formula,

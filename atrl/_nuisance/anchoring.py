@@ -1,4 +1,4 @@
-"""Tie a learner to the parametric model, from which it departs only as far as the data allow.
+"""Shrinkage of a learner towards the parametric model.
 
 Arrays run over the source's rows and then the target's, as in a `FoldSplit`. Observed values
 may stop at the end of the source.
@@ -18,7 +18,7 @@ NEIGHBOURS = 2000  # rows of each sample that are enough to judge their overlap
 def linear_design(features: Array, n: int) -> Array | None:
     """Whiten the constant and the features that are independent in the n source rows.
 
-    Give None if they are too many for a linear model.
+    The result is None if they are too many for a linear model.
     """
     most = max(n / ROWS_PER_FEATURE, min(10, n / 3))
     if len(features) >= n:
@@ -35,7 +35,7 @@ def least_squares(design: Array, values: Array, weights: Array, train: Array) ->
 
 
 def training_residuals(design: Array, values: Array, weights: Array, train: Array) -> Array:
-    """Give what the linear model leaves of these rows' values, for a learner to fit.
+    """The linear model's residuals on these rows, for a learner to fit.
 
     One standard error of its trend is left in, as noise would have. Without any, a lasso
     searches among penalties of zero and does not converge. `corrected_mean` takes it out.
@@ -67,12 +67,12 @@ def corrected_mean(design: Array, x: Array, correction: Array, weights: Array) -
 
 
 def chance_of(codes: Array, chances: Array) -> Array:
-    """Pick each row's observed level from (levels, rows) probabilities."""
+    """The probability of each row's observed level, from (levels, rows) probabilities."""
     return chances[codes, np.arange(len(codes))]
 
 
 def mixing_weight(parametric: Array, learned: Array, codes: Array, weights: Array) -> float:
-    """Give the learner's share in the likeliest average of two sets of probabilities.
+    """The learner's maximum likelihood weight in a mixture of two sets of probabilities.
 
     It stays below one, so that the average is never certain of anything.
     """
@@ -91,7 +91,7 @@ def mixing_weight(parametric: Array, learned: Array, codes: Array, weights: Arra
 
 
 def sample_chances(ratio: Array, in_target: Array, weights: Array) -> Array:
-    """Turn a ratio of any scale into (2, rows) chances that add up to the samples' sizes."""
+    """The (2, rows) probabilities of being in each sample, from a ratio of any scale."""
     from scipy.optimize import brentq
     from scipy.special import expit
 
@@ -119,7 +119,7 @@ def tilted(w: Array, design: Array, source: Sample, target: Sample) -> Array | N
 
 
 def share_beyond(design: Array, n: int, weights: Array) -> float:
-    """Give the target's share that is further from the source than 99% of the source is.
+    """The target's share that is further from the source than 99% of the source is.
 
     Ranges, taken one variable at a time, would miss a corner that only the target reaches.
     """

@@ -151,7 +151,7 @@ class CompatibleFit(CompatibleLaw):
         return result
 
     def add_influence(self, derivative: Array, source: Sample, values: Sequence[Array]) -> None:
-        """Add to each sample's values what reaches some estimates through the parameters."""
+        """Add to each sample's influence values the term for estimating these parameters."""
         effect = np.linalg.solve(self.information.T, derivative.T).T
         categories, continuous, *outcomes = (effect[:, place] for place in self.places)
         sizes = self.categories.sizes

@@ -61,7 +61,7 @@ class ImputerFit:
         return slice(start + (level - 1) * k, start + level * k)
 
     def stage(self, rows: Rows, levels: Levels) -> tuple[Array, Array]:
-        """Give the design and (B, L, n) probabilities of the stage after these levels."""
+        """The design and (B, L, n) probabilities of the stage after these levels."""
         design = given(rows, levels, self.sizes)
         return design, probabilities(linear_predictors(self.stages[len(levels)], design))
 
@@ -77,7 +77,7 @@ class ImputerFit:
             yield from self.chain(rows, (*levels, level), chance * p[:, level])
 
     def cells(self, rows: Rows) -> Iterator[NormalCell]:
-        """Give the conditional law on these rows, cell by cell."""
+        """The conditional distribution on these rows, cell by cell."""
         sd = self.normal.sd(rows.variance).transpose(1, 0, 2)
         gamma = self.normal.gamma.transpose(1, 0, 2)
         for levels, chance in self.chain(rows):
@@ -133,7 +133,7 @@ class ImputerFit:
             yield PredictorSlope(self.normal.places(j)[0], given(rows, levels, self.sizes), factor)
 
     def scores(self, rows: Rows) -> Array:
-        """Give each source row's score for every parameter."""
+        """Each source row's score for every parameter."""
         design = given(rows, rows.codes, self.sizes)
         normal = self.normal.scores(design, rows.variance, rows.x)
         stages = []
@@ -144,7 +144,7 @@ class ImputerFit:
         return np.vstack([normal, *stages]) if stages else normal
 
     def information(self, rows: Rows, weights: Array) -> Array:
-        """Give minus the derivative of the scores' weighted sum."""
+        """The observed information: minus the derivative of the scores' weighted sum."""
         result = np.zeros((self.size, self.size))
         first = slice(self.normal.size)
         for part in chunks(len(rows)):
@@ -161,7 +161,7 @@ class ImputerFit:
         return result
 
     def add_influence(self, derivative: Array, source: Sample, values: Sequence[Array]) -> None:
-        """Add to each sample's values what reaches some estimates through the parameters."""
+        """Add to each sample's influence values the term for estimating these parameters."""
         effect = np.linalg.solve(self.information(source.rows, source.weights).T, derivative.T).T
         for at in chunks(len(source.rows), self.size // 16):
             values[0][:, at] += effect @ self.scores(source.rows[at])
@@ -176,7 +176,7 @@ class ImputerFit:
 
 
 def every_cell(sizes: Sequence[int]) -> list[tuple[int, ...]]:
-    """List the combinations of levels, in the order of `ImputerFit.cells`."""
+    """The combinations of levels, in the order of `ImputerFit.cells`."""
     return list(product(*map(range, sizes)))
 
 

@@ -106,7 +106,7 @@ class PredictorSlope(NamedTuple):
     slope: Array  # (..., n), or (..., k, n)
 
     def later(self, start: int) -> "PredictorSlope":
-        """The same, where `start` other parameters come first."""
+        """The slope, where `start` other parameters come first."""
         return self._replace(place=slice(self.place.start + start, self.place.stop + start))
 
 

@@ -1,4 +1,4 @@
-"""Folds for cross-fitting, and the law that out-of-fold predictions describe."""
+"""Folds for cross-fitting, and the distribution that out-of-fold predictions describe."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,7 +15,7 @@ from atrl._nuisance.law import NormalCell
 
 
 def draw_folds(sampling: Sampling, n_folds: int, rng: np.random.Generator, label: str) -> Array:
-    """Give each row a fold. PSUs stay whole, and each stratum is spread over the folds."""
+    """Each row's fold. PSUs stay whole, and each stratum is divided among the folds."""
     units = sampling.units
     used, unit = np.unique(units.of_row if units else np.arange(sampling.size), return_inverse=True)
     if len(used) < n_folds:
@@ -42,7 +42,7 @@ class FoldSplit:
     progress: bool | None
 
     def rows(self, known: int) -> list[tuple[Array, Array]]:
-        """Give each fold's training rows, which are among the first `known`, and its own."""
+        """Each fold's training rows, which are among the first `known`, and its own."""
         return [
             (np.flatnonzero(self.of_row[:known] != k), np.flatnonzero(self.of_row == k))
             for k in range(self.of_row.max() + 1)
@@ -54,7 +54,7 @@ class FoldSplit:
         return (np.arange(len(self.of_row)) >= self.n).astype(int)
 
     def ratio(self, chances: Array) -> Array:
-        """Turn (2, rows) out-of-fold chances of each sample into the density ratio."""
+        """The density ratio, from (2, rows) out-of-fold probabilities of each sample."""
         source, target = (
             np.bincount(self.of_row[at], self.weights[at])
             for at in (slice(self.n), slice(self.n, None))
@@ -107,7 +107,7 @@ class LearnedLaw:
         return np.argsort(self.positions, kind="stable")
 
     def cells(self, rows: Rows) -> Iterator[NormalCell]:
-        """Give the conditional law on these rows, cell by cell."""
+        """The conditional distribution on these rows, cell by cell."""
         found = self._order[np.searchsorted(self.positions, rows.position, sorter=self._order)]
         stored = self.predictions[:, None, found]
         if not self.sizes:

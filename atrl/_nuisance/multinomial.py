@@ -30,7 +30,7 @@ def linear_predictors(params: Array, design: Array) -> Array:
 def multinomial_equation(
     params: Array, design: Array, codes: Array, weights: Array, differentiate: bool
 ) -> tuple[Array, Array]:
-    """Give the mean score at (B, L - 1, k) coefficients, and the information."""
+    """The mean score at (B, L - 1, k) coefficients, and the information."""
     count, free, k = params.shape
     value = np.zeros(params.shape)
     information = np.zeros((count, free, k, free, k))

@@ -45,7 +45,7 @@ class NormalFit:
         return slice(j * width, j * width + k), slice(j * width + k, (j + 1) * width)
 
     def sd(self, g: Array) -> Array:
-        """Give the (B, q, n) standard deviations, or (B, q, 1) where they are constant."""
+        """The (B, q, n) standard deviations, or (B, q, 1) where they are constant."""
         return np.exp((linear_predictors(self.alpha, g) if len(g) else self.alpha) / 2)
 
     def _standardised(self, h: Array, g: Array, x: Array) -> tuple[Array, Array]:
@@ -53,7 +53,7 @@ class NormalFit:
         return (x - self.gamma[0] @ h) / sd, sd
 
     def scores(self, h: Array, g: Array, x: Array) -> Array:
-        """Give each row's score for every parameter."""
+        """Each row's score for every parameter."""
         e, sd = self._standardised(h, g, x)
         g = or_constant(g)
         scores = np.empty((self.size, h.shape[1]))
@@ -66,7 +66,7 @@ class NormalFit:
         return scores
 
     def information(self, h: Array, g: Array, x: Array, weights: Array) -> Array:
-        """Give minus the derivative of the scores' weighted sum."""
+        """The observed information: minus the derivative of the scores' weighted sum."""
         e, sd = self._standardised(h, g, x)
         g = or_constant(g)
         result = np.zeros((self.size, self.size))
@@ -84,7 +84,7 @@ class NormalFit:
 
 
 def or_constant(g: Array) -> Array:
-    """Stand the constant in for an empty variance design."""
+    """The variance design or, if it is empty, the constant."""
     return g if len(g) else np.ones((1, g.shape[1]))
 
 
@@ -99,7 +99,7 @@ def _information(h: Array, g: Array, e: Array, sd: Array, weights: Array) -> Arr
 
 
 def least_squares(h: Array, x: Array, weights: Array) -> tuple[Array, Array]:
-    """Give (B, q, k) coefficients and the (B, q, q) residual covariance."""
+    """The (B, q, k) least squares coefficients and the (B, q, q) residual covariance."""
     k = len(h)
     moments = sum(
         gram(np.vstack([h[:, part], x[:, part]]), weights[:, part])

@@ -112,7 +112,7 @@ class RateModel:
         return np.exp(self.log_rates) @ self.pieces.time_at_risk(exposure)
 
     def shares(self, exposure: Exposure) -> Array:
-        """Each piece's (J, n) share of that."""
+        """Each piece's (J, n) share of the baseline count."""
         each = np.exp(self.log_rates.T) * self.pieces.time_at_risk(exposure)
         return each / np.maximum(each.sum(axis=0), 1e-200)
 
@@ -143,7 +143,7 @@ class RateModel:
         return result
 
     def dispersion_score(self, y: Array, log_mu: Array, mu: Array) -> Array:
-        """Their derivative in the dispersion."""
+        """The derivative of the log likelihood in the dispersion."""
         assert self.dispersion is not None
         d = self.dispersion.item()
         if d <= 0:

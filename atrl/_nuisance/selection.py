@@ -22,14 +22,14 @@ class Response(NamedTuple):
 
 
 class Charges(NamedTuple):
-    """What the criterion charges for each coefficient, and for each group of columns."""
+    """The criterion's penalty for each coefficient, and for each group of columns."""
 
     coefficient: float
     group: float
 
 
 def _partial_out(moments: Array, k: int) -> Array:
-    """Give the cross-products of residuals on the first k columns."""
+    """The cross-products of residuals on the first k columns."""
     return moments - moments[:, :k] @ np.linalg.solve(moments[:k, :k], moments[:k])
 
 

@@ -1,4 +1,4 @@
-"""A variable's values on the rows that were analysed, and its statistics."""
+"""A variable's values on the rows that were analysed, and its descriptive statistics."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace

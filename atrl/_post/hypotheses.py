@@ -55,7 +55,7 @@ def hotelling_test(effects: Array, root: Array, df: int) -> tuple[float, float]:
 
 
 def uses_t(reported: ReportedFit) -> bool:
-    """Tell whether intervals and tests use t and F."""
+    """Whether intervals and tests use t and F."""
     return reported.use_t or reported.pooling is not None
 
 

@@ -1,4 +1,4 @@
-"""Bring auxiliary variables into encoded samples, so that their gaps cost no row."""
+"""Bring auxiliary variables into encoded samples, so that their missing values cost no row."""
 
 import copy
 from collections.abc import Collection, Mapping, Sequence
@@ -32,7 +32,7 @@ def _typical_row(variable: Variable) -> int:
 
 
 def read_filled(name: Name, samples: Sequence[EncodedSample]) -> tuple[Variable, Array, Variable]:
-    """Give a column on the samples' used rows with its gaps filled, the gaps, and the filling."""
+    """A column on the used rows with missing values filled, their mask, and the filling."""
     observed = {}
     gaps = []
     for sample in samples:
@@ -69,7 +69,7 @@ class FilledFrame(Frame):
         return filled
 
     def variable(self, name: Name, role: str = "which the model uses") -> Variable:
-        """Give a cleaned column, or the indicator of one's gaps."""
+        """A cleaned column, or the indicator of one's missing values."""
         for known, filling in self.fillings.items():
             if name in (known, gap_name(known)):
                 variable = super().variable(known, role)
@@ -89,7 +89,7 @@ def _filled_summary(
     terms: Sequence[Term],
     indicators: Sequence[Term],
 ) -> TargetMoments:
-    """Put the source's fillings in a summarised target's gaps."""
+    """Put the source's fillings in a summarised target's missing values."""
     fillings = {}
     for code in dict.fromkeys(code for term in terms for code in term):
         factor = encoded.factors[code]
@@ -111,7 +111,7 @@ def _filled_summary(
 def join(
     encoded: EncodedSamples, terms: Sequence[Term], factors: dict[str, Factor]
 ) -> EncodedSamples:
-    """Add auxiliary terms, with an indicator for each variable that has gaps."""
+    """Add auxiliary terms, with an indicator for each variable that has missing values."""
     data = dict(encoded.data)
     filled = dict(encoded.filled)
     factors = dict(factors)
@@ -144,7 +144,7 @@ def join(
 
 
 def remember_fillings(encoded: EncodedSamples, names: Collection[Name]) -> EncodedSamples:
-    """Note fillings for auxiliary variables that have no gaps here, as new rows may."""
+    """Note fillings for auxiliary variables that have no missing values here, as new rows may."""
     filled = {
         name: FilledGaps(encoded.data[name][[_typical_row(encoded.data[name][encoded.in_source])]])
         for name in names
@@ -153,7 +153,7 @@ def remember_fillings(encoded: EncodedSamples, names: Collection[Name]) -> Encod
 
 
 def _people(matrix: Array, weights: Array, size: int) -> Array:
-    """Give the columns' cross-products, scaled so that a rare indicator's is about its count."""
+    """The columns' cross-products, scaled so that a rare indicator's is about its count."""
     centred = matrix - (matrix @ weights)[:, None]
     return size * (centred * weights) @ centred.T
 
@@ -218,13 +218,13 @@ def leave_out(encoded: EncodedSamples, columns: Collection[str]) -> EncodedSampl
 
 
 def gap_terms(encoded: EncodedSamples) -> list[Term]:
-    """List the indicators of gaps that the nuisance models have."""
+    """The indicators of missing values that the nuisance models have."""
     codes = {gap_name(name) for name in encoded.filled}
     return [term for term in encoded.formulas.auxiliary if term[0] in codes]
 
 
 def auxiliary_terms(encoded: EncodedSamples) -> list[Term]:
-    """List the auxiliary terms themselves."""
+    """The auxiliary terms themselves."""
     indicators = gap_terms(encoded)
     return [term for term in encoded.formulas.auxiliary if term not in indicators]
 

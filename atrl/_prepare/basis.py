@@ -28,7 +28,7 @@ STEP_POINTS = 601  # the error at a step shrinks only as fast as the spacing
 def _degree(
     factors: Mapping[str, Factor], columns: Sequence[Column], continuous: Sequence[ImputedQuantity]
 ) -> float:
-    """Give the columns' highest polynomial degree in some quantities together."""
+    """The columns' highest polynomial degree in some quantities together."""
 
     def of(factor: Factor) -> float:
         if any(u.direct == factor.code for u in continuous):
@@ -205,7 +205,7 @@ class ImputedFactors:
         return values.reshape(*values.shape[:-1], *shape)
 
     def __call__(self, x: Array, levels: Levels, rows: Rows) -> dict[str, Array]:
-        """Give each factor's values, in shapes that broadcast to (K, B, n)."""
+        """Each factor's values, in shapes that broadcast to (K, B, n)."""
         imputed = self.imputed
         values = {}
         given = {name: variable[rows.position] for name, variable in self.shared.items()}
@@ -265,7 +265,7 @@ class FormulaBasis:
         return self._rule[1]
 
     def refined(self) -> "FormulaBasis | None":
-        """Give a wider grid with other nodes to check this one against, unless it is exact."""
+        """A wider quadrature grid to check this one against, or None if it is exact."""
         variables, points, reach = self.grid
         if not variables or reach is None:
             return None
@@ -273,7 +273,7 @@ class FormulaBasis:
         return replace(self, grid=Grid(variables, points, reach + 1))
 
     def __call__(self, x: Array, levels: Levels, rows: Rows) -> Array:
-        """Give the (m, K, B, n) parts at (q, K, B, n) values and one level a stage."""
+        """The (m, K, B, n) parts at (q, K, B, n) values and one level a stage."""
         values = self.factors(x, levels, rows)
         columns = [column_values(column, values) for column in self.columns]
         shape = np.broadcast_shapes((1, 1, 1), *(column.shape for column in columns))
@@ -283,5 +283,5 @@ class FormulaBasis:
         return np.tensordot(self.whitening, parts, 1)
 
     def change(self, x: Array, step: Array, levels: Levels, rows: Rows) -> Array:
-        """Give ``u(x + step) - u(x)``."""
+        """The difference ``u(x + step) - u(x)``."""
         return self(x + step, levels, rows) - self(x, levels, rows)

@@ -1,4 +1,4 @@
-"""An estimator's choices, and what a nuisance model must answer for itself."""
+"""An estimator's choices, and the interface of a nuisance model."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -35,7 +35,7 @@ class NuisanceModel(ABC):
 
     @abstractmethod
     def formulas(self) -> dict[str, str | None]:
-        """Give its formulas by role, with None for the default."""
+        """Its formulas by role, with None for the default."""
 
     @abstractmethod
     def check_summarisable(self) -> None:
@@ -47,7 +47,7 @@ class NuisanceModel(ABC):
 
     @abstractmethod
     def describe(self, prepared: "PreparedModel") -> dict[str, str]:
-        """Give its lines of the summary, by title."""
+        """Its lines of the summary, by title."""
 
 
 class ImputationModel(NuisanceModel):
@@ -92,7 +92,7 @@ class ModelChoices:
         return any(model.cross_fitted for model in self.models)
 
     def formulas(self) -> dict[str, str | None]:
-        """Give the nuisance formulas by role. IW gets the default imputation, for its checks."""
+        """The nuisance formulas by role. IW gets the default imputation, for its checks."""
         texts: dict[str, str | None] = {"imputation": None}
         for model in self.models:
             texts |= model.formulas()

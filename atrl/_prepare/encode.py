@@ -95,7 +95,7 @@ class SampleFrame:
         return used
 
     def heavy_loss(self, names: Sequence[Name], complete: Array) -> str | None:
-        """Describe the loss of a large share of the rows to gaps, if there is one."""
+        """Describe the loss of a large share of the rows to missing values, if there is one."""
         eligible = self.eligible
         lost = 1 - self.frame.share(complete, eligible)
         if lost <= MAX_LOSS:
@@ -111,7 +111,7 @@ class SampleFrame:
         return tuple(design_columns(self.design.design))
 
     def sampling(self, used: Array, target: EncodedSample | None) -> Sampling:
-        """Tell how the used rows were drawn."""
+        """The sampling design of the used rows."""
         return self.design.sampling(used)
 
     def encoded(

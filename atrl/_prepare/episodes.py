@@ -73,7 +73,7 @@ def cut_rows(encoded: EncodedSamples, sample: EncodedSample) -> Array:
 
 
 def unlike_cuts(encoded: EncodedSamples) -> str | None:
-    """A doubt about studies whose follow-up is cut into rows of different lengths."""
+    """A warning about studies whose follow-up is cut into rows of different lengths."""
     times = follow_up(encoded)
     length = person_time(encoded)
     if (

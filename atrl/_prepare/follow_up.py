@@ -28,13 +28,13 @@ def _numbers(encoded: EncodedSamples, code: str, what: str) -> Array:
 
 
 def offsets(encoded: EncodedSamples) -> Array | None:
-    """Give the sum of the offsets on both samples, if there are any."""
+    """The sum of the offsets on both samples, if there are any."""
     codes = encoded.formulas.special.offsets
     return np.sum([_numbers(encoded, code, "offset") for code in codes], axis=0) if codes else None
 
 
 def follow_up(encoded: EncodedSamples) -> FollowUp | None:
-    """Give both samples' times and strata, if the outcome is a survival time."""
+    """Both samples' times and strata, if the outcome is a survival time."""
     special = encoded.formulas.special
     if special.exit is None:
         return None
@@ -48,7 +48,7 @@ def follow_up(encoded: EncodedSamples) -> FollowUp | None:
 
 
 def person_time(encoded: EncodedSamples) -> Array | None:
-    """Give each row's time at risk, from a survival outcome or else from the offsets."""
+    """Each row's time at risk, from a survival outcome or else from the offsets."""
     if (times := follow_up(encoded)) is not None:
         return times.exit if times.entry is None else (times.exit - times.entry).clip(0)
     offset = offsets(encoded)

@@ -133,7 +133,7 @@ class ImputedVariables:
 
 
 def _at_most(values: Array, count: int) -> bool:
-    """Tell whether there are at most `count` values, at once if there are many."""
+    """Whether there are at most `count` values, at once if there are many."""
     return len(np.unique(values[:200])) <= count and len(pd.unique(values)) <= count
 
 

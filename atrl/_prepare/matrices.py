@@ -17,7 +17,7 @@ from atrl._prepare.encode import SampleFrame
 
 
 def read_matrix(data: Any, what: str, stem: str) -> dict[str, Array]:
-    """Give numeric columns by name. Unnamed ones are named as in statsmodels."""
+    """Numeric columns by name. Unnamed ones are named as in statsmodels."""
     named = is_frame(data) or isinstance(getattr(data, "name", None), str)
     if not is_frame(data):
         if np.ndim(data) not in (1, 2):
@@ -80,7 +80,7 @@ def from_matrices(
     imputation_exog: Any,
     ratio_exog: Any,
 ) -> tuple[Formulas, SampleFrame, SampleFrame]:
-    """Give the formulas, the source and the target."""
+    """The formulas, the source and the target."""
     if any(choices.formulas().values()):
         raise DataError(
             "A model made from matrices cannot take formulas. Pass imputation_exog and "

@@ -26,7 +26,7 @@ class NuisanceDesign:
         return [column.name for column in self.columns]
 
     def whiten(self, columns: Array) -> Array:
-        """Give `matrix` for new rows of the named columns."""
+        """The whitened design of new rows, from their named columns."""
         return np.linalg.solve(self.loadings.T, columns)
 
     def original(self, params: Array) -> Array:

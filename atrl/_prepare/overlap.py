@@ -19,7 +19,7 @@ _WAYS_FORWARD = (
 
 
 def outside_range(encoded: EncodedSamples) -> tuple[dict[Name, float], float]:
-    """Give the target's share beyond the source's range, by numeric variable and in any."""
+    """The target's share beyond the source's range, by numeric variable and in any."""
     weights = encoded.target.weights
     shares = {}
     anywhere = np.zeros(len(weights), dtype=bool)
@@ -57,7 +57,7 @@ def _out_of_reach(names: list[str], source: Array, target_means: Array) -> list[
 
 
 def _narrow_ranges(encoded: EncodedSamples) -> Iterator[str]:
-    """Find where the target fills a sliver of the source's range, as years do of days."""
+    """Variables whose target range is a tiny part of the source's, as years are of days."""
     formulas = encoded.formulas
     terms = formulas.nuisance_terms if formulas.external else [(formulas.outcome,), *formulas.terms]
     for name in formulas.variables(terms):

@@ -1,4 +1,4 @@
-"""Notice when the source and the target evidently hold the same people."""
+"""Detection of people who are in both the source and the target."""
 
 import numpy as np
 import pandas as pd
@@ -12,7 +12,7 @@ MAX_COLUMNS = 20
 
 
 def _keys(columns: list[Array], keys: Array | float = 0.0) -> Array:
-    """Give a number that rows share only if they agree in every column."""
+    """A key that rows share only if they agree in every column."""
     for values in columns:
         keys = keys * 0.7390851332151607 + np.where(np.isnan(values), -0.5772156649, values)
     return np.asarray(keys)

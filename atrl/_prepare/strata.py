@@ -59,7 +59,7 @@ def thinness(encoded: EncodedSamples) -> float:
 
 
 def thin_strata(encoded: EncodedSamples) -> str | None:
-    """A doubt about strata in which a few heavily weighted people make up the risk sets."""
+    """A warning about strata in which a few heavily weighted people make up the risk sets."""
     strata = encoded.formulas.special.strata
     if not strata:
         return None

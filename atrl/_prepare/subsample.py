@@ -85,7 +85,7 @@ class Subsample:
 
 
 def partly_measured(spec: Subsample) -> list[Name]:
-    """List the variables."""
+    """The variables."""
     return [spec.variables] if isinstance(spec.variables, str) else list(spec.variables)
 
 
@@ -114,7 +114,7 @@ class MeasuredRows(SampleFrame):
 
     @classmethod
     def within(cls, target: SampleFrame, spec: Subsample) -> "MeasuredRows":
-        """Find them."""
+        """Find the measured rows."""
         names = partly_measured(spec)
         present = [~target.frame.variable(name, "named in Subsample").missing for name in names]
         measured = np.all(present, axis=0) & target.eligible
@@ -171,7 +171,7 @@ class MeasuredRows(SampleFrame):
         return target.without(out), [note] * bool(out.any())
 
     def part_of_cohort(self, measured: EncodedSample, target: EncodedSample) -> str | None:
-        """A doubt about a target that is smaller than the cohort which the chances imply."""
+        """A warning about a target that is smaller than the cohort which the chances imply."""
         if self.probabilities is None:
             return None
         chances = self.probabilities[measured.used]
@@ -194,7 +194,7 @@ class MeasuredRows(SampleFrame):
         return message
 
     def heavy_loss(self, names: Sequence[Name], complete: Array) -> None:
-        """Say nothing, as these rows' gaps are the target's."""
+        """None, as these rows' missing values are counted in the target."""
 
     def sampling(self, used: Array, target: EncodedSample | None) -> Sampling:
         """Describe the rows as a part of the target, weighted by any inverse probabilities."""

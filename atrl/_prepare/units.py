@@ -33,7 +33,7 @@ def _differences(xs: list[Array], predictors: list[Array]) -> tuple[float, float
 
 
 def unlike_sources(encoded: EncodedSamples) -> Iterator[str]:
-    """A doubt for each borrowed variable on which two sources differ as populations seldom do."""
+    """A warning for each borrowed variable on which two sources differ as populations seldom do."""
     formulas = encoded.formulas
     sources = [source for source in encoded.sources if source.counts.used >= LEAST_ROWS]
     if len(sources) < 2:

@@ -59,7 +59,7 @@ def panels(
 
 
 def starts_row(axes: Sequence[Axes], ax: Axes) -> bool:
-    """Tell whether a panel should carry the labels that its row shares."""
+    """Whether a panel should carry the labels that its row shares."""
     return len(axes) == 1 or ax.get_subplotspec().is_first_col()
 
 

@@ -61,7 +61,7 @@ def _largest_difference(lines: Sequence[tuple[pd.Series, str]]) -> float:
 
 
 def _block(table: pd.DataFrame, layout: Layout, columns: Mapping[Column, str], title: str) -> Table:
-    """A table of some columns, with their standardised differences and the gaps."""
+    """A table of some columns, with their standardised differences and the missing values."""
     by_group = layout.by is not None
     groups = {group: table.xs(group) if by_group else table for group, _ in columns}
     first = next(iter(groups.values()))

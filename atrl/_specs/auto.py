@@ -96,7 +96,7 @@ class Candidates:
         self.makers.append(maker)
 
     def choose(self, base: Array, responses: list[Response], size: float) -> list[Term]:
-        """Give the terms that the criterion keeps."""
+        """The terms that the criterion keeps."""
         if not self.offers or not responses:
             return []
         offers = list(self.offers.values())
@@ -124,7 +124,7 @@ def _curve(spline: RestrictedCubicSpline, z: Array, at: slice) -> Array:
 
 
 def _main_effects(encoded: EncodedSamples) -> dict[str, Array]:
-    """Give the standardised source columns of the base terms that are a single variable."""
+    """The standardised source columns of the base terms that are a single variable."""
     mains = {}
     for (code,) in (t for t in encoded.formulas.sides["imputation"].terms if len(t) == 1):
         factor = encoded.formulas.factors[code]
@@ -137,7 +137,7 @@ def _main_effects(encoded: EncodedSamples) -> dict[str, Array]:
 
 
 def _propose(encoded: EncodedSamples) -> tuple[Candidates, Candidates, dict[str, Factor]]:
-    """Give the candidates for the mean and for the variance, and their new factors."""
+    """The candidates for the mean and for the variance, and their new factors."""
     mean = Candidates()
     variance = Candidates()
     factors = {}
@@ -187,7 +187,7 @@ def _propose(encoded: EncodedSamples) -> tuple[Candidates, Candidates, dict[str,
 def _responses(
     prepared: PreparedModel, fit: ImputerFit, k: int
 ) -> tuple[list[Response], list[Response]]:
-    """Linearise the current model: give the responses for its mean and for its variance.
+    """The current model's working responses, for its mean and for its variance.
 
     The base has k columns, and then the levels of each stage in turn.
     """

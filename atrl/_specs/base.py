@@ -31,7 +31,7 @@ class ImputerSpec(_Spec, ABC):
 
 
 def ratio_model(spec: object) -> NuisanceModel:
-    """Give the model that a user's ratio stands for."""
+    """The model that a user's ratio stands for."""
     if not isinstance(spec, RatioSpec):
         raise AtrlError(
             "density_ratio must be a formula, or one of TiltingRatio(), "
@@ -41,7 +41,7 @@ def ratio_model(spec: object) -> NuisanceModel:
 
 
 def imputation_model(spec: object) -> ImputationModel:
-    """Give the model that a user's imputer stands for."""
+    """The model that a user's imputer stands for."""
     if not isinstance(spec, ImputerSpec):
         raise AtrlError(
             "imputation must be a formula, or one of LinearImputer(), CategoricalImputer(), "

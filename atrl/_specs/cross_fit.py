@@ -67,7 +67,7 @@ class CrossFit:
     def learned(
         self, learner: Learner, method: Method, values: Array, label: str, residuals: bool = False
     ) -> Array:
-        """Predict the values, or what each fold's linear model leaves of them."""
+        """Out-of-fold predictions of the values, or of the linear model's residuals."""
         folds = self.folds
         known = folds.weights[: len(values)]
         weights = {weight_keyword(learner): known} if np.ptp(known) > 1e-12 else {}
@@ -113,17 +113,17 @@ class CrossFit:
         return self._in_order([self._multinomial(codes, *split) for split in rows])
 
     def whole_multinomial(self, codes: Array) -> Array:
-        """Do the same from one fit to all rows, as a parametric model needs no folds."""
+        """Multinomial probabilities from one fit to all rows. A parametric model needs no folds."""
         return self._multinomial(codes, np.arange(len(codes)), slice(None)).T
 
 
 def log_loss(codes: Array, chances: Array) -> Array:
-    """Give each row's loss, which is large but finite where its level was ruled out."""
+    """Each row's loss, which is large but finite where its level was ruled out."""
     return -np.log(np.maximum(chance_of(codes, chances), 1e-6))
 
 
 def excess_loss(learned: Array, parametric: Array, samples: Sequence[Sample]) -> float:
-    """Give the learner's relative excess in loss, or zero if it is slight or could be noise.
+    """The learner's relative excess in loss, or zero if it is slight or could be noise.
 
     The losses run through the rows of the samples in turn.
     """

@@ -142,7 +142,7 @@ def _runaway(sample: Sample, sizes: list[int], stage: int, design: NuisanceDesig
 def fitted_imputer(
     imputed: ImputedVariables, sample: Sample, where: str, design: NuisanceDesign | None = None
 ) -> ImputerFit:
-    """Do the same, refusing a model that has no maximum likelihood fit."""
+    """The fitted parametric model. One that has no maximum likelihood fit is refused."""
     imputer = try_imputer(imputed, sample)
     for index, (stage, params) in enumerate(zip(imputed.stages, imputer.stages, strict=True)):
         if not np.isfinite(params).all():
@@ -182,7 +182,7 @@ def skewed_count(prepared: PreparedModel) -> str | None:
 
 
 def submodels(imputed: ImputedVariables) -> dict[str, str]:
-    """Give the kind of each model in the chain, by what it is a model of."""
+    """The kind of each model in the chain, by what it is a model of."""
     kinds = {s.label: "logistic" if s.size == 2 else "multinomial" for s in imputed.stages}
     if imputed.continuous:
         kinds[" + ".join(quantity.label for quantity in imputed.continuous)] = "linear"
@@ -198,7 +198,7 @@ class Parametric(ImputationModel):
     remark = ""
 
     def formulas(self) -> dict[str, str | None]:
-        """Give the formulas of the mean and of any variance model."""
+        """The formulas of the mean and of any variance model."""
         return {"imputation": self.formula} | ({"variance": self.variance} if self.variance else {})
 
     def check_summarisable(self) -> None:
@@ -215,7 +215,7 @@ class Parametric(ImputationModel):
         return NuisanceFit(Nuisances(law=imputer, imputer=imputer))
 
     def describe(self, prepared: PreparedModel) -> dict[str, str]:
-        """Give a formula for each model in the chain."""
+        """A formula for each model in the chain."""
         sides = prepared.formulas.sides
         predictors = sides["imputation"].text
         texts = []

@@ -33,7 +33,7 @@ class CrossFittedImputer(ImputationModel):
         self.wants_levels = offers(estimator, "predict_proba")
 
     def formulas(self) -> dict[str, str | None]:
-        """Give the formula of the features."""
+        """The formula of the features."""
         return {"imputation": self.formula}
 
     def check_summarisable(self) -> None:
@@ -99,7 +99,7 @@ class CrossFittedImputer(ImputationModel):
         return normal_law(x, mean, size, folds), cautions
 
     def _correction(self, cross: CrossFit, values: Array, label: str) -> tuple[Array, list[str]]:
-        """Predict what the linear model misses, up to a linear function."""
+        """Predictions of the linear model's residuals, up to a linear function."""
         try:
             with np.errstate(invalid="ignore"):
                 learned = cross.learned(self.estimator, "predict", values, "Imputation", True)
@@ -128,7 +128,7 @@ class CrossFittedImputer(ImputationModel):
         used: Array,
         parametric: Array,
     ) -> list[str]:
-        """Give any reason to doubt the learner, from each source row's loss with and without."""
+        """Any warning about the learner, from each source row's loss with and without it."""
         name = name_of(self.estimator)
         source = prepared.source
         # An anchored learner that did worse has been shrunk until it does not.
@@ -151,7 +151,7 @@ class CrossFittedImputer(ImputationModel):
         ]
 
     def describe(self, prepared: PreparedModel) -> dict[str, str]:
-        """Give its lines of the summary."""
+        """Its lines of the summary."""
         kinds = submodels(prepared.imputed)
         right = prepared.formulas.sides["imputation"].text
         kind = name_of(self.estimator)

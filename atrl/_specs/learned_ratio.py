@@ -33,7 +33,7 @@ def _scaled(w: Array, weights: Array, clip: float | None) -> tuple[Array, float,
 
 
 def _averaged(cross: CrossFit, logistic: Array, learned: Array) -> Array:
-    """Give the source's ratio from the best average of the two models' chances."""
+    """The source's density ratio, from the best mixture of the two models' probabilities."""
     folds = cross.folds
     share = mixing_weight(logistic, learned, folds.in_target, folds.weights)
     chances = (1 - share) * cross.whole_multinomial(folds.in_target) + share * learned
@@ -52,7 +52,7 @@ class CrossFittedRatio(NuisanceModel):
     cross_fitted = True
 
     def formulas(self) -> dict[str, str | None]:
-        """Give the formula of the features."""
+        """The formula of the features."""
         return {"ratio": self.formula}
 
     def check_summarisable(self) -> None:
@@ -122,7 +122,7 @@ class CrossFittedRatio(NuisanceModel):
         ]
 
     def describe(self, prepared: PreparedModel) -> dict[str, str]:
-        """Give its line of the summary."""
+        """Its line of the summary."""
         kind = name_of(self.classifier)
         if self.anchor:
             kind += ", anchored to tilting"

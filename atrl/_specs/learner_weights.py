@@ -13,7 +13,7 @@ def _is_named(learner: Learner) -> bool:
 
 
 def _members(learner: Learner) -> list[Learner]:
-    """List the estimators that a meta-estimator fits."""
+    """The estimators that a meta-estimator fits."""
     members = [member for _, member in getattr(learner, "estimators", [])]
     members += [getattr(learner, n, None) for n in ("estimator", "regressor", "final_estimator")]
     return [member for member in members if hasattr(member, "fit")]

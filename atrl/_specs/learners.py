@@ -32,7 +32,7 @@ def name_of(learner: Learner) -> str:
 
 
 def offers(learner: Learner, method: str) -> bool:
-    """Tell whether a learner will have a method. A stack shows some only once it is fitted."""
+    """Whether a learner will have a method. A stack shows some only once it is fitted."""
     if hasattr(learner, method):
         return True
     if not hasattr(type(learner), method):
@@ -65,7 +65,7 @@ def _seed(part: object, seed: int) -> None:
 
 
 def global_state() -> tuple[Any, ...]:
-    """Give the state of numpy's global generator."""
+    """The state of numpy's global generator."""
     return tuple(np.random.get_state())  # noqa: NPY002
 
 
