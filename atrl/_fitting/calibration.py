@@ -15,7 +15,7 @@ import pandas as pd
 from atrl._core.arrays import Array, square_root, wald_statistic
 from atrl._core.storage import Fields
 from atrl._fitting.combining import Estimate
-from atrl._fitting.pooling import Content, Pooling
+from atrl._fitting.pooling import Satterthwaite
 
 PRIOR_SIZE = 600  # chosen on the development sets of benchmarks/masking.py
 PRIOR_DF = 3
@@ -34,7 +34,7 @@ def between_sd(misses: Array, noise: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Calibration(Pooling):
+class Calibration(Satterthwaite):
     """The controls' misses, and the covariance that they add."""
 
     names: list[str]
@@ -55,28 +55,18 @@ class Calibration(Pooling):
         """A root of the covariance that the controls measure: the source's, and the excess."""
         return matrix @ np.hstack([self.source, self.between])
 
-    def df_of_each(self, matrix: Array, root: Array, df_resid: float, use_t: bool) -> Array:
-        """K + 3 where borrowing decides a contrast, and many more where the target does."""
-        total = np.maximum(((matrix @ root) ** 2).sum(axis=1), TINY)
-        return self._df((self._estimated(matrix) ** 2).sum(axis=1) / total, df_resid, use_t)
-
     def joint(
         self, matrix: Array, effects: Array, root: Array, df_resid: float, use_t: bool
     ) -> tuple[float, float]:
         """Wald's F, with the fewest degrees of freedom of any contrast that it spans."""
-        relative = np.linalg.solve(square_root(matrix @ root), self._estimated(matrix))
-        df = self._df(np.array(np.linalg.norm(relative, 2) ** 2), df_resid, use_t)
-        return wald_statistic(effects, matrix @ root) / len(matrix), float(df)
+        df = self._fewest_df(matrix, root, df_resid, use_t)
+        return wald_statistic(effects, matrix @ root) / len(matrix), df
 
     def columns(self, names: list[str], root: Array, df_resid: float) -> pd.DataFrame:
         """The standard error before calibration, and the standard deviation that is added."""
         added = (self.between**2).sum(axis=1)
         plain = np.maximum((root**2).sum(axis=1) - added, 0)
         return pd.DataFrame({"plain SE": plain, "added SD": added}, names) ** 0.5
-
-    def content(self) -> Content:
-        """What goes into the file."""
-        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}
 
     @classmethod
     def from_fields(cls, fields: Fields, p: int) -> Self:

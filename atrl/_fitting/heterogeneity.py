@@ -23,7 +23,7 @@ from atrl._core.arrays import Array, square_root, wald_statistic
 from atrl._core.storage import Fields
 from atrl._errors import EstimationError
 from atrl._fitting.combining import Estimate
-from atrl._fitting.pooling import Content, Pooling, TooFewFitsError
+from atrl._fitting.pooling import Satterthwaite, TooFewFitsError
 
 MAX_ITERATIONS = 500
 
@@ -92,7 +92,7 @@ def weights_and_between(
 
 
 @dataclass(frozen=True)
-class Heterogeneity(Pooling):
+class Heterogeneity(Satterthwaite):
     """Each source's estimate, and how they were combined."""
 
     names: list[str]
@@ -122,20 +122,13 @@ class Heterogeneity(Pooling):
         df = 1 / np.maximum(share**2 / max(len(self.names) - 1, 1), 1e-9)
         return np.minimum(df, df_resid) if use_t else df
 
-    def df_of_each(self, matrix: Array, root: Array, df_resid: float, use_t: bool) -> Array:
-        """K - 1 where the sources decide a contrast, and many more where the target does."""
-        total = np.maximum(((matrix @ root) ** 2).sum(axis=1), 1e-300)
-        share = (self._estimated(matrix) ** 2).sum(axis=1) / total
-        return self._df(share, df_resid, use_t)
-
     def joint(
         self, matrix: Array, effects: Array, root: Array, df_resid: float, use_t: bool
     ) -> tuple[float, float]:
         """Hotelling's F, with the fewest degrees of freedom of any contrast that it spans."""
         q = len(matrix)
         statistic = wald_statistic(effects, matrix @ root) / q
-        relative = np.linalg.solve(square_root(matrix @ root), self._estimated(matrix))
-        df = float(self._df(np.array(np.linalg.norm(relative, 2) ** 2), df_resid, use_t=False))
+        df = self._fewest_df(matrix, root, df_resid, use_t=False)
         spare = df - q + 1
         if spare < 1 - 1e-9:
             raise TooFewFitsError(
@@ -163,10 +156,6 @@ class Heterogeneity(Pooling):
         """Each source's rows, effective size and weight."""
         table = pd.DataFrame(self.sizes, self.names, ["rows", "effective size"])
         return table.assign(weight=self.weights)
-
-    def content(self) -> Content:
-        """What goes into the file."""
-        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}
 
     @classmethod
     def from_fields(cls, fields: Fields, p: int) -> Self:

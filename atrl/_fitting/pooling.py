@@ -3,13 +3,12 @@
 from abc import ABC, abstractmethod
 from typing import ClassVar, Self
 
+import numpy as np
 import pandas as pd
 
-from atrl._core.arrays import Array
+from atrl._core.arrays import Array, square_root
 from atrl._core.storage import Fields
 from atrl._errors import EstimationError
-
-Content = dict[str, object]
 
 
 class TooFewFitsError(EstimationError):
@@ -40,11 +39,33 @@ class Pooling(ABC):
         """What the summary shows of each fit."""
         return None
 
-    @abstractmethod
-    def content(self) -> Content:
-        """What goes into the file."""
+    def content(self) -> dict[str, object]:
+        """The fields, as a file holds them."""
+        return {k: v.tolist() if isinstance(v, np.ndarray) else v for k, v in vars(self).items()}
 
     @classmethod
     @abstractmethod
     def from_fields(cls, fields: Fields, p: int) -> Self:
         """Read one from a file."""
+
+
+class Satterthwaite(Pooling):
+    """A pooling whose degrees of freedom depend on the share of variance that it estimates."""
+
+    @abstractmethod
+    def _estimated(self, matrix: Array) -> Array:
+        """A root of that part of some contrasts' covariance."""
+
+    @abstractmethod
+    def _df(self, share: Array, df_resid: float, use_t: bool) -> Array:
+        """The degrees of freedom at such a share."""
+
+    def df_of_each(self, matrix: Array, root: Array, df_resid: float, use_t: bool) -> Array:
+        """Few where borrowing decides a contrast, and many where the target does."""
+        total = np.maximum(((matrix @ root) ** 2).sum(axis=1), 1e-300)
+        return self._df((self._estimated(matrix) ** 2).sum(axis=1) / total, df_resid, use_t)
+
+    def _fewest_df(self, matrix: Array, root: Array, df_resid: float, use_t: bool) -> float:
+        """The fewest degrees of freedom of any contrast in the span of the rows."""
+        relative = np.linalg.solve(square_root(matrix @ root), self._estimated(matrix))
+        return float(self._df(np.array(np.linalg.norm(relative, 2) ** 2), df_resid, use_t))

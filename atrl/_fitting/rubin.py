@@ -10,7 +10,7 @@ import pandas as pd
 from atrl._core.arrays import Array, square_root, wald_statistic
 from atrl._core.storage import Fields
 from atrl._fitting.combining import Estimate
-from atrl._fitting.pooling import Content, Pooling
+from atrl._fitting.pooling import Pooling
 
 
 def barnard_rubin(lam: Array, large_sample: Array, complete: float) -> Array:
@@ -68,10 +68,6 @@ class Rubin(Pooling):
         lam = self._lambda(each, root)
         fraction = lam + (1 - lam) * 2 / (self.df_of_each(each, root, df_resid, True) + 3)
         return pd.DataFrame({"FMI": fraction}, names)
-
-    def content(self) -> Content:
-        """What goes into the file."""
-        return {"within": self.within.tolist(), "between": self.between.tolist()}
 
     @classmethod
     def from_fields(cls, fields: Fields, p: int) -> Self:
