@@ -96,3 +96,12 @@ def test_losing_over_a_quarter_of_a_sample_is_warned_of():
             "y ~ x + z + v", source, target.assign(v=target.v.where(share > 0.3))
         )
     assert "30% of the target's rows" in str(model.fit().summary())
+
+
+def test_the_complete_data_have_the_fewest_degrees_of_freedom_of_any_imputation():
+    fits = [fit.model.fit(df_resid=20 + 100 * k) for k, fit in enumerate(imputed_fits())]
+    m, between = len(fits), np.var([fit.params for fit in fits], axis=0, ddof=1)
+    pooled = atrl.pool_imputations(fits)
+    lam = (1 + 1 / m) * between / pooled.bse**2
+    barnard_rubin = 1 / (lam**2 / (m - 1) + 23 / (21 * 20 * (1 - lam)))
+    np.testing.assert_allclose(pooled.t_test(np.eye(5)).df_denom, barnard_rubin)

@@ -49,6 +49,11 @@ def test_equals_metafor():
     assert pooled(heterogeneity="none").params["x"] == pytest.approx(R["EE"][0])
 
 
+def test_i2_is_higgins_and_thompsons():
+    q = R["PM"][2]
+    assert pooled().sources.tests.i2["x"] == pytest.approx((q - (len(SOURCES) - 1)) / q)
+
+
 def test_the_variance_keeps_the_targets_part_and_adds_one_more_study():
     results = pooled()
     parts = pd.concat({k: fit.diagnostics().variance for k, fit in each().items()}).unstack()

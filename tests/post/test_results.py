@@ -7,8 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
+from statsmodels.stats import multivariate
 
 import atrl
+from atrl._post.hypotheses import hotelling_test
 from tests.samples import BINOMIAL, POISSON, SURVEY, assert_same, samples
 
 SOURCE, TARGET = samples()
@@ -214,3 +216,11 @@ def test_simulation_study():
         assert ((table[name] - expected).abs() < 3.5 * table[f"{name}_mcse"]).all()
     np.testing.assert_allclose(table.bias_mcse, 0.102 / np.sqrt(200), rtol=0.15)
     np.testing.assert_allclose(table.rmse_mcse, 0.102 / np.sqrt(400), rtol=0.3)
+
+
+def test_hotellings_test_equals_statsmodels():
+    values = np.random.default_rng(0).normal(0.4, size=(12, 3))
+    expected = multivariate.test_mvmean(values)
+    root = np.linalg.cholesky(np.cov(values.T) / 12)
+    found = hotelling_test(values.mean(axis=0), root, df=11)
+    np.testing.assert_allclose(found, [expected.t2, expected.pvalue])
