@@ -19,6 +19,7 @@ from atrl._frames.variables import Variable
 from atrl._nuisance.multinomial import indicators
 from atrl._prepare.auxiliary_columns import MIN_PEOPLE, read_filled
 from atrl._prepare.model import PreparedModel
+from atrl._prepare.outcome_terms import copies_outcome
 from atrl._prepare.samples import EncodedSamples
 
 MAX_LEVELS = 30
@@ -121,6 +122,8 @@ class Screen:
 
     def __init__(self, prepared: PreparedModel) -> None:
         self.encoded = prepared.encoded
+        # The imputation for events describes people at baseline, before their outcome is known.
+        self.at_baseline = prepared.equations.family.person_time
         side = prepared.formulas.sides["imputation"]
         columns = [c for c in self.encoded.design(side.terms).columns if c.atoms]
         self.root_weights = np.sqrt(prepared.source.weights)
@@ -146,6 +149,8 @@ class Screen:
             return Candidate(name, UNCLEAN)
         if doubts:
             return Candidate(name, UNCLEAN)
+        if self.at_baseline and copies_outcome(encoded, variable.values, ~gaps):
+            return Candidate(name, "a copy of the outcome or of the follow-up")
         if variable.levels is None:
             columns = variable.values[None]
         else:

@@ -10,7 +10,7 @@ from atrl._errors import DataError, listing
 from atrl._formula.factors import Factor
 from atrl._formula.formulas import Formulas
 from atrl._frames.labels import Name
-from atrl._prepare.follow_up import follow_up
+from atrl._prepare.follow_up import follow_up, person_time
 from atrl._prepare.samples import EncodedSamples
 
 MOST_ROWS = 3000  # that are searched for a function of the outcome
@@ -69,6 +69,19 @@ def _follows(values: Array, outcome: Array) -> bool:
     steps = np.diff(values[order])
     is_function = not steps[np.diff(outcome[order]) == 0].any()
     return bool(is_function and ((steps >= 0).all() or (steps <= 0).all()))
+
+
+def copies_outcome(encoded: EncodedSamples, values: Array, known: Array) -> bool:
+    """Whether a column is the events or the follow-up in other units or codes, where known."""
+    rows = encoded.target.spaced(-(-encoded.target.counts.used // MOST_ROWS))
+    rows = rows[known[rows]]
+    times = follow_up(encoded)
+    outcomes = [encoded.values[code][0] for code in encoded.formulas.events]
+    outcomes += [t for t in (person_time(encoded), times and times.exit) if t is not None]
+    return len(rows) > 0 and any(
+        _follows(values[rows], outcome[rows]) or _follows(outcome[rows], values[rows])
+        for outcome in outcomes
+    )
 
 
 def check_outcome_terms(encoded: EncodedSamples) -> None:

@@ -1,4 +1,4 @@
-"""Samples that are tables of counts: what they cannot do, and counts mistaken for weights."""
+"""Samples that are tables of counts: what they cannot do, and counts that are not declared."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -8,11 +8,14 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array
-from atrl._errors import AtrlError
+from atrl._errors import AtrlError, held_warnings
 from atrl._formula.formulas import Formulas
-from atrl._frames.labels import MAX_TEXT_LEVELS
+from atrl._frames.labels import MAX_TEXT_LEVELS, Name
 from atrl._prepare.encode import SampleFrame
 from atrl._prepare.samples import EncodedSamples
+
+# What pandas, polars, SQL and R call the counts of a group-by.
+COUNT_NAMES = {"0", "count", "count(*)", "counts", "freq", "frequency", "len", "n", "size"}
 
 
 def refuse_tables(encoded: EncodedSamples, what: str, fix: str) -> None:
@@ -32,31 +35,43 @@ def frequency_notes(samples: list[SampleFrame]) -> Iterator[str]:
             yield f"Each row of the {sample.label} is counted as many times as {name!r} says."
 
 
-def _further_margins(sample: SampleFrame, rows: Array) -> Iterator[Array]:
-    """The codes of the frame's columns that have few values."""
+def _further_margins(sample: SampleFrame, rows: Array, counts: Name) -> Iterator[Array]:
+    """The codes of the frame's other columns that have few values."""
     for name in sample.frame.names[:50]:
         with suppress(AtrlError, TypeError, NotImplementedError):
             codes = pd.factorize(sample.frame.series(name)[rows])[0] + 1
-            if name not in sample.design_columns and codes.max() <= min(
-                MAX_TEXT_LEVELS, len(codes) / 2
-            ):
+            if name != counts and codes.max() <= min(MAX_TEXT_LEVELS, len(codes) / 2):
                 yield codes
 
 
+def _possible_counts(sample: SampleFrame, formulas: Formulas) -> Name | None:
+    """A column of whole numbers that is the whole design, or else is unused and named as counts."""
+    names = list(sample.design_columns)
+    if not names:
+        unused = (name for name in sample.frame.names if name not in formulas.variables())
+        names = [name for name in unused if str(name).lower() in COUNT_NAMES]
+    elif len(names) > 1 or sample.design.weights is None:
+        return None
+    for name in names:
+        with suppress(AtrlError), held_warnings():
+            column = sample.frame.variable(name)
+            values = column.values[sample.eligible]
+            if column.levels is None and np.ptp(values) > 0 and not (values % 1).any():
+                return name
+    return None
+
+
 def counts_as_weights(sample: SampleFrame, formulas: Formulas) -> str | None:
-    """A doubt about whole weights on rows that all differ, where people's would often be alike."""
-    design, rows = sample.design.design, sample.eligible
-    if design is None or sample.design.weights is None or len(sample.design_columns) > 1:
+    """A doubt about counts on rows that all differ, where people's would often be alike."""
+    if (counts := _possible_counts(sample, formulas)) is None:
         return None
-    weights = sample.design.weights[rows]
-    if (weights % 1).any() or not np.ptp(weights):
-        return None
+    rows = sample.eligible
     names = [name for name in formulas.required_variables() if name in sample.frame]
     used = (pd.factorize(v.values[rows])[0] + 1 for v in sample.variables(names).values())
-    n = len(weights)
+    n = int(rows.sum())
     cell = np.zeros(n, dtype=int)
     alike = n * (n - 1) / 2  # pairs of rows, if they were people and the columns independent
-    for codes in chain(used, _further_margins(sample, rows)):
+    for codes in chain(used, _further_margins(sample, rows, counts)):
         finer = pd.factorize(cell * (codes.max() + 1) + codes)[0]
         if finer.max() > cell.max():
             alike *= (np.bincount(codes)[codes] - 1).mean() / (n - 1)
@@ -64,9 +79,12 @@ def counts_as_weights(sample: SampleFrame, formulas: Formulas) -> str | None:
         if alike < n / 8:
             return None
         if cell.max() == n - 1:
+            fault, wrong = ("are not used", "estimates")
+            if sample.design_columns:
+                fault, wrong = ("are given as survey weights", "standard errors")
             return (
-                f"The {sample.label} looks like a cross-table, with its counts {design.weights!r} "
-                f"given as survey weights. It is then taken as {n:,} people, and the standard "
-                f"errors are wrong. For counts use SurveyDesign(frequency={design.weights!r})."
+                f"The {sample.label} looks like a cross-table whose counts {counts!r} {fault}. It "
+                f"is then taken as {n:,} people, and the {wrong} are wrong. For counts use "
+                f"SurveyDesign(frequency={counts!r})."
             )
     return None

@@ -328,3 +328,26 @@ def test_times_that_are_equal_but_for_rounding(dtype, times):
     ours, theirs = (model(*f, f"Surv({times}, event) ~ x + z").fit() for f in (rounded, exact))
     assert_same(ours, theirs, 1e-4)
     assert "rounding" in said(ours) and "rounding" not in said(theirs)
+
+
+@pytest.mark.parametrize("options", [{}, RATES])
+def test_copies_of_the_outcome_are_neither_auxiliaries_nor_controls(options):
+    copies = {
+        "days": lambda d: d.time * 365.25,
+        "status": lambda d: np.where(d.event == 1, "dead", "alive"),
+        "died_on": lambda d: (d.time * 12).where(d.u < 0.9),
+    }
+    results = model(*both(**copies), auxiliary="auto", **options).fit()
+    assert_same(results, model(auxiliary="auto", **options).fit())
+    assert said(results).count("a copy of the outcome") == 1
+    with pytest.raises(atrl.AtrlError, match="a copy of the outcome"):
+        results.calibrate(["days"])
+
+
+def test_a_table_does_not_pass_for_people():
+    people = TARGET.assign(z=TARGET.z.clip(-2, 2).round())
+    table = people.groupby(["event", "z", "a"], as_index=False).size()
+    with pytest.warns(atrl.AtrlWarning, match="counts 'size' are not used"):
+        model(target=table, **LOGISTIC)
+    counted = model(target=table, target_design=atrl.SurveyDesign(frequency="size"), **LOGISTIC)
+    assert_same(counted.fit(), model(target=people.assign(size=people.a + 1), **LOGISTIC).fit())
