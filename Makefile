@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 export OMP_NUM_THREADS = 1
 export OPENBLAS_NUM_THREADS = 1
 
-.PHONY: demo test lint docs notebooks package test-oldest
+.PHONY: demo test lint docs notebooks package test-oldest benchmarks
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -43,3 +43,24 @@ notebooks: $(VENV)/.dev
 
 package: $(VENV)/.dev
 	bash scripts/check_package.sh $(BIN)/python
+
+# Reruns the tables of docs/validation.rst and docs/speed.rst, which takes hours. NHANES is the
+# path of the 1999-2018 extract; without it the tables in docs/figures lose those rows.
+# To rerun some: make benchmarks BENCHMARKS="margins speed"
+NHANES ?=
+BENCHMARKS ?= margins specification survey_coverage paper_table auxiliary combining fragile \
+	subsample flexible coverage sound_data sources cox external masking summary_costs speed
+READ_NHANES = sound_data sources cox external masking
+
+# An environment of its own, since lifelines needs an older pandas.
+$(VENV)-bench/.bench: pyproject.toml
+	$(PYTHON) -m venv $(VENV)-bench
+	$(VENV)-bench/bin/pip install --quiet --editable ".[bench]"
+	touch $@
+
+.PHONY: $(BENCHMARKS:%=benchmark-%)
+.NOTPARALLEL:
+benchmarks: $(BENCHMARKS:%=benchmark-%)
+
+$(BENCHMARKS:%=benchmark-%): benchmark-%: $(VENV)-bench/.bench
+	$(VENV)-bench/bin/python benchmarks/$*.py $(if $(filter $*,$(READ_NHANES)),$(NHANES))
