@@ -21,7 +21,9 @@ def _main() -> None:
     unmasked = data[data.income_ratio < 1.3]
     target = unmasked.drop(columns=["bmi", "waist"])
     formula = "sbp ~ np.log2(lead) + bmi + age + sex"
-    results = atrl.DR.from_formula(formula, source, target, auxiliary="auto").fit()
+    ratio = atrl.TiltingRatio(penalty="auto")
+    model = atrl.DR.from_formula(formula, source, target, auxiliary="auto", density_ratio=ratio)
+    results = model.fit().calibrate()
     fits = {
         "Omitted": smf.ols("sbp ~ np.log2(lead) + age + sex", target).fit(cov_type="HC1"),
         "Source only": smf.ols(formula, source).fit(cov_type="HC1"),
