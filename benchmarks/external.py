@@ -2,13 +2,14 @@
 
     OMP_NUM_THREADS=1 python benchmarks/external.py [nhanes_1999_2018.csv] [part ...]
 
-The parts are grid, baselines and masked. The grid's studies are those of coverage.py, with the
-source's outcome removed and each given effect drawn about the truth with its stated error. A cell
-gets 100 draws and, if it does not pass on those, twice as many again and again, up to 800.
+The parts are grid, mended, baselines and masked. The grid's studies are those of coverage.py, with
+the source's outcome removed and each given effect drawn about the truth with its stated error. A
+cell gets 100 draws and, if it does not pass on those, twice as many again and again, up to 800.
 """
 
 import zlib
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -33,10 +34,10 @@ def cells():
         yield from (Cell(family, shape, common) for shape in SHAPES)
         yield from (Cell(family, "skewed", common, design) for design in ("survey", LACKING))
         others = ["target shorter", "target drops by z"] * timed + ["age scale"] * (family == "Cox")
-        yield from (Cell(family, shape, own) for own in others for shape in ("skewed", "binary"))
+        yield from (Cell(family, shape, own) for own in others for shape in ("binary", "spread"))
 
 
-def adjusted(rng, cell, n=2000):
+def adjusted(rng, cell, n=2000, **options):
     """Draw the studies and the published effects, and fit with the defaults."""
     slope = cell.truth["x"]
     truth = {"x": slope} | ({"x2": -0.6 * slope} if cell.shape == "two" else {})
@@ -47,7 +48,7 @@ def adjusted(rng, cell, n=2000):
     if cell.family == "Cox":
         outcome = "Surv(entry, time, y)" if cell.follow_up == "age scale" else "Surv(time, y)"
     formula = f"{outcome} ~ drug + {' + '.join(truth)} + z"
-    options = {"family": FAMILIES[cell.family], "effects": effects}
+    options |= {"family": FAMILIES[cell.family], "effects": effects}
     if cell.family == "rates":
         options["exposure"] = "time"
     if cell.design == "survey":
@@ -81,13 +82,25 @@ def run(cell):
         draws += [scored(lambda: adjusted(rng, cell), truth) for _ in range(len(draws), count)]
         if (table := judged(draws)).sound.all():
             break
-    print(*cell, count, *table.covers.round(2), *(table.bias / table.sd).round(2), flush=True)
-    return table.rename_axis("quantity").reset_index().assign(**cell._asdict())
+    figures = [*table.covers.round(2), *(table.bias / table.sd).round(2)]
+    print(*cell, count, *figures, f"warned {table.warned.iloc[0]:.2f}", flush=True)
+    return [*cell, count, *figures]
 
 
 def grid():
-    table = pd.concat(map(run, cells()))
-    save(table[[*Cell._fields, *table.columns[: -len(Cell._fields)]]], "external_coverage")
+    """Biases are in standard deviations of the estimate."""
+    columns = [*Cell._fields, "draws", "drug_covers", "z_covers", "drug_bias", "z_bias"]
+    save(pd.DataFrame(map(run, cells()), columns=columns), "external_coverage", show=False)
+
+
+def mended():
+    """The Cox cell whose default imputation is wrong: its test, and a model with a product."""
+    cell = Cell("Cox", "skewed", "source shorter")
+    rng = np.random.default_rng(1)
+    tests = [adjusted(rng, cell).diagnostics().tests.pvalue["imputation"] for _ in range(20)]
+    print(f"Rejected in {np.sum(np.array(tests) < 0.05)} of {len(tests)}")
+    richer = partial(adjusted, rng, cell, imputation="drug * z")
+    print(judged([scored(richer, {"drug": 0, "z": 0.3}) for _ in range(200)]))
 
 
 def unlike_risks(shape, draws=200, n=2000):
@@ -143,4 +156,4 @@ def masked():
 
 
 if __name__ == "__main__":
-    run_parts(grid, baselines, masked)
+    run_parts(grid, mended, baselines, masked)
