@@ -95,7 +95,7 @@ class External(OneSource):
 
     @classmethod
     def of(cls, prepared: PreparedModel, effects: object) -> "External":
-        """Give a prepared transfer its effects."""
+        """The analysis of a prepared transfer under the given effects."""
         imputer = prepared.choices.imputer
         assert imputer is not None
         if (
@@ -120,7 +120,7 @@ class External(OneSource):
         return cls(with_effects(prepared, published), origin)
 
     def fit(self, options: FitOptions) -> tuple[ReportedFit, FittedAnalysis]:
-        """Fit it, and warn of what is doubtful."""
+        """Fit it, and issue its warnings."""
         reported, analysis = super().fit(options)
         models = {"Given effects": self.origin} | reported.models
         assumption = _assumption(analysis.first.prepared)

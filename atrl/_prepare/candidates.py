@@ -38,7 +38,7 @@ class _UnsuitableError(Exception):
 
 
 def standardised_difference(encoded: EncodedSamples, columns: Array) -> float:
-    """Give the largest difference in means, source less target, in pooled standard deviations."""
+    """The largest difference in means, source less target, in pooled standard deviations."""
     means = []
     variances = []
     for sample in encoded.samples:
@@ -51,7 +51,7 @@ def standardised_difference(encoded: EncodedSamples, columns: Array) -> float:
 
 
 def share_outside(variable: Variable, source: slice | Array, target: slice | Array) -> float:
-    """Give the share of the target's rows that lie beyond the source's values, less chance."""
+    """The share of the target's rows that lie beyond the source's values, less chance."""
     ours = variable.values[source]
     theirs = variable.values[target]
     people = variable.people
@@ -62,7 +62,7 @@ def share_outside(variable: Variable, source: slice | Array, target: slice | Arr
 
 
 def _is_id(name: Name, variable: Variable, n: int) -> bool:
-    """Know an id by its name, or as whole numbers that count a sample's rows off."""
+    """Whether a column is an id, by its name or by its consecutive whole numbers."""
     values = variable.values[:n]
     different, n = len(pd.unique(values)), int(variable.people[:n].sum())
     if variable.levels is not None:
@@ -75,7 +75,7 @@ def _is_id(name: Name, variable: Variable, n: int) -> bool:
 
 
 def _read(encoded: EncodedSamples, name: Name) -> tuple[Variable, Array]:
-    """Give a column with its gaps filled and the gaps, or say why it cannot serve."""
+    """A column with its missing values filled, and their mask. It raises if unsuitable."""
     if any(name in sample.design_columns for sample in encoded.samples):
         raise _UnsuitableError("a design column")
     if any(sample.frame.series(name).dtype.kind in "mM" for sample in encoded.samples):
@@ -111,7 +111,7 @@ class Candidate:
 
 
 def responses(prepared: PreparedModel) -> Array:
-    """Give what is to be predicted: each continuous quantity, and each level's indicator."""
+    """The responses: each continuous quantity, and each level's indicator."""
     rows = prepared.source.rows
     sizes = prepared.equations.stage_sizes
     return np.vstack([rows.x, *map(indicators, rows.codes, sizes)])

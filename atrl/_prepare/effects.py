@@ -1,4 +1,4 @@
-"""Read the effects that a user gives, and doubt those that look like slips."""
+"""Read the effects that a user gives, and warn of those that look like mistakes."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -70,7 +70,7 @@ def _scale_of(results: Any) -> str | None:
 
 
 def _of_results(results: Any, prepared: PreparedModel) -> tuple[Published, list[str]]:
-    """Another fit's coefficients, and doubts about its other terms."""
+    """Another fit's coefficients, and warnings about its other terms."""
     family = prepared.choices.family
     ours, theirs = "differences" if family.is_linear else "logs of ratios", _scale_of(results)
     if theirs not in (None, ours):
@@ -96,7 +96,7 @@ def _of_results(results: Any, prepared: PreparedModel) -> tuple[Published, list[
 
 
 def _implausible(prepared: PreparedModel, effects: Published, typed: bool) -> Iterator[str]:
-    """A doubt for each variable whose effect over one standard deviation is hard to believe."""
+    """A warning for each variable whose effect over one standard deviation is hard to believe."""
     encoded, formulas, family = prepared.encoded, prepared.formulas, prepared.choices.family
     source, target = prepared.source, prepared.target
     columns = [column for column in prepared.design.columns if column.name in prepared.borrowed]
@@ -128,7 +128,7 @@ def _implausible(prepared: PreparedModel, effects: Published, typed: bool) -> It
 
 
 def _learned_terms(prepared: PreparedModel) -> Iterator[str]:
-    """A doubt for each borrowed term whose knots or scale come from the source's rows."""
+    """A warning for each borrowed term whose knots or scale come from the source's rows."""
     formulas = prepared.formulas
     for code in formulas.regression_codes:
         learned = {transform.name for transform in formulas.factors[code].learned} - {"Center"}
@@ -140,7 +140,7 @@ def _learned_terms(prepared: PreparedModel) -> Iterator[str]:
 
 
 def read_effects(effects: Any, prepared: PreparedModel) -> tuple[Published, list[str]]:
-    """The borrowed columns' coefficients with their covariance, and any doubts about them."""
+    """The borrowed columns' coefficients with their covariance, and any warnings about them."""
     needed = prepared.borrowed
     typed = isinstance(effects, Mapping | pd.Series)
     if typed:

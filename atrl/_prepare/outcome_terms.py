@@ -123,7 +123,7 @@ def check_outcome_terms(encoded: EncodedSamples) -> None:
 
 
 def person_time_as_covariate(encoded: EncodedSamples) -> str | None:
-    """A doubt about a model of rates whose terms use a follow-up that ends at the event."""
+    """A warning about a model of rates whose terms use a follow-up that ends at the event."""
     formulas = encoded.formulas
     offsets = [formulas.factors[code] for code in formulas.special.offsets]
     names = {name for factor in offsets for name in _ends(factor)}

@@ -62,7 +62,7 @@ def _possible_counts(sample: SampleFrame, formulas: Formulas) -> Name | None:
 
 
 def counts_as_weights(sample: SampleFrame, formulas: Formulas) -> str | None:
-    """A doubt about counts on rows that all differ, where people's would often be alike."""
+    """A warning about counts on rows that all differ, where people's would often be alike."""
     if (counts := _possible_counts(sample, formulas)) is None:
         return None
     rows = sample.eligible
