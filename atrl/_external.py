@@ -8,6 +8,7 @@ import patsy
 
 from atrl._core.progress import working
 from atrl._errors import AtrlError, check_choice
+from atrl._families.cox import Ties
 from atrl._fitting.external import External, is_source
 from atrl._fitting.plan import plan
 from atrl._formula.parsing import caller_namespace
@@ -78,6 +79,7 @@ class ExternalAdjustment(Model):
         source_design: SurveyDesign | None = None,
         target_design: SurveyDesign | None = None,
         missing: Missing = "drop",
+        ties: Ties = "breslow",
         eval_env: int | patsy.EvalEnvironment = 0,
         **unknown: NoReturn,
     ) -> Self:
@@ -102,7 +104,7 @@ class ExternalAdjustment(Model):
             ratio, and nor is there for rates and survival times.
         auxiliary, unmeasured, family, offset, exposure, subset
             As in `DR.from_formula`.
-        source_design, target_design, missing, eval_env
+        source_design, target_design, missing, ties, eval_env
             Likewise.
 
         Returns
@@ -133,6 +135,7 @@ class ExternalAdjustment(Model):
             family is not None,
             subset,
             reads_outcome=is_source(effects),
+            ties=ties,
         )
         model = cls.__new__(cls)
         with working("Preparing", None):

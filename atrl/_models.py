@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from atrl._core.progress import RandomState, working
 from atrl._covariance import CovType
 from atrl._errors import AtrlError, check_choice
+from atrl._families.cox import Ties
 from atrl._fitting.analysis import Analysis, OneSource
 from atrl._fitting.options import FitOptions, HeterogeneityOption
 from atrl._fitting.plan import SourceDesign, plan
@@ -138,6 +139,9 @@ class Model:
         family: object = None,
         offset: str | None = None,
         exposure: str | None = None,
+        id: str | None = None,
+        ties: Ties = "breslow",
+        competing: str | None = None,
         subset: Subset = None,
         source_design: SourceDesign = None,
         target_design: SurveyDesign | None = None,
@@ -182,6 +186,15 @@ class Model:
         offset, exposure : str, optional
             A column to add to the linear predictor, or one whose log is added, such as
             person-years.
+        id : str, optional
+            For a Cox model with several rows a person: the column that names her. Shared
+            covariates may change between her rows, and borrowed ones may not.
+        ties : {"breslow", "efron"}
+            For a Cox model: the rule for tied event times. Efron's is truer if they are many.
+        competing : str, optional
+            For a Cox model: the rows that end in a competing event, as a column or an expression
+            such as ``"status == 2"``. The coefficients are cause-specific log hazard ratios, and
+            risks are cumulative incidences.
         subset : str or array_like of bool, optional
             The rows to analyse. An expression such as ``"age >= 40"`` applies to every sample,
             and a mask to the target. Under a survey design it is a domain.
@@ -245,6 +258,9 @@ class Model:
             offset_arguments(offset, exposure),
             family is not None,
             subset,
+            person=id,
+            ties=ties,
+            competing=competing,
         )
         model = cls.__new__(cls)
         model._target_design = target_design

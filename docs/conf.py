@@ -53,6 +53,7 @@ RETURNED = {
     "Comparison": "_report.compare",
     "Controls": "_checks.calibration",
     "Diagnostics": "_checks.diagnostics",
+    "RiskCurves": "_post.risk_curves",
     "DoseResponse": "_post.dose_response",
     "MarginalEffects": "_post.margins",
     "Margins": "_post.margins",

@@ -4,6 +4,7 @@ The borrowed covariate x confounds a drug that does nothing. The target's z is h
 source's, and x given z, the drug and the outcome model are the same in both.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,7 +23,12 @@ FAMILIES = {
     "over-dispersed": sm.families.Poisson(),
     "rates": sm.families.Poisson(),
     "Cox": None,
+    "tied times": None,  # in half years, with Efron's rule
+    "competing": None,  # with another event, which x makes likelier too
+    "drug starts later": None,  # sooner in those with a high x
 }
+SURVIVAL = list(FAMILIES)[-4:]
+HORIZON = 1.5  # years, by which a survival model's risk difference is taken
 SHAPES = ["normal", "skewed", "binary", "two", "spread"]
 # The source's and the target's: years of follow-up, rate of dropping out, and its slope in z.
 FOLLOW_UP = {
@@ -36,6 +42,7 @@ FOLLOW_UP = {
     "age scale": ((4, 0, 0), (10, 0, 0)),
 }
 DESIGNS = ["one source", "survey", "subsample", "three sources"]
+RISK_CELLS = {(name, "one source") for name in FOLLOW_UP if name != "age scale"}
 
 
 class Cell(NamedTuple):
@@ -52,6 +59,11 @@ class Cell(NamedTuple):
 def every_cell():
     for family in FAMILIES:
         timed = [name for name in FOLLOW_UP if family == "Cox" or name != "age scale"]
+        if family in SURVIVAL[1:]:  # these vary one thing at a time
+            yield from (Cell(family, follow_up=name) for name in timed)
+            yield from (Cell(family, shape, "target drops out") for shape in SHAPES[1:4])
+            yield from (Cell(family, "normal", "source drops out", name) for name in DESIGNS[1:])
+            continue
         for follow_up in timed if family in ("rates", "Cox") else ["equal"]:
             for shape in SHAPES:
                 yield from (Cell(family, shape, follow_up, design) for design in DESIGNS)
@@ -88,8 +100,38 @@ def with_times(rng, data, predictor, cell, role):
     if cell.follow_up == "age scale":  # Gompertz from the age of 40, among those who lived to enter
         entry = rng.uniform(40, 70, n)
         onset = 40 + np.log1p(5 * spent) / 0.08
-    time = np.minimum(onset, entry + lost)
-    return data.assign(entry=entry, time=time, y=1 * (onset == time))[onset > entry]
+    other = np.inf
+    if cell.family == "competing":
+        other = 6 * rng.exponential(size=n) / np.exp(0.7 * data.x)
+    if cell.family == "tied times":  # seen at the next visit, if she comes to it
+        onset, lost = np.ceil(2 * onset) / 2, np.floor(2 * lost) / 2
+    time = np.minimum(np.minimum(onset, entry + lost), other)
+    data = data.assign(entry=entry, time=time, y=1 * (onset == time), other=1 * (other == time))
+    return data[onset > entry]
+
+
+def in_spells(rng, data):
+    """Rows before and after each person starts the drug. A fifth of its users begin with it."""
+    begins = 4 * rng.exponential(size=len(data)) / np.exp(data.x + 0.5 * data.x2)
+    begins = begins.where((data.drug == 0) | (rng.random(len(data)) > 0.2), 0)
+    data = data.assign(person=np.arange(len(data)), start=0.0, stop=data.time)
+    before = data.assign(
+        drug=0, stop=np.minimum(begins, data.time), y=data.y * (begins > data.time)
+    )
+    rows = pd.concat([before, data.assign(drug=1, start=begins)]).query("stop > start")
+    return rows.sort_values(["person", "start"], ignore_index=True)
+
+
+def cut(rows, step):
+    """Cut start-stop rows at every multiple of a step."""
+    first = np.floor(rows.start / step).to_numpy()
+    counts = (np.ceil(rows.stop / step) - first).astype(int).to_numpy()
+    long = rows.iloc[np.repeat(np.arange(len(rows)), counts)]
+    k = np.repeat(first - np.cumsum(counts) + counts, counts) + np.arange(len(long))
+    start, stop = np.maximum(long.start, k * step), np.minimum(long.stop, (k + 1) * step)
+    return long.assign(start=start, stop=stop, y=long.y * (stop == long.stop)).reset_index(
+        drop=True
+    )
 
 
 def study(rng, n, cell, role):
@@ -97,7 +139,7 @@ def study(rng, n, cell, role):
     size = n * (4 if cell.design == "survey" else 1) * (2 if cell.follow_up == "age scale" else 1)
     data = covariates(rng, size, cell.shape, 0.3 * role)
     predictor = cell.truth["x"] * (data.x - 0.6 * data.x2 + 0.6 * data.z)
-    if cell.family in ("rates", "Cox"):
+    if cell.family in ("rates", *SURVIVAL):
         data = with_times(rng, data, predictor, cell, role)
     elif cell.family == "linear":
         data["y"] = predictor + rng.normal(size=size)
@@ -111,18 +153,27 @@ def study(rng, n, cell, role):
         chance = np.where(data.y > data.y.mean(), 0.5, 0.25)
         data = data.assign(weight=1 / chance)[rng.random(len(data)) < chance].head(n)
         rank = (data.z + rng.normal(0, 3, len(data))).rank(method="first") - 1
-        return data.assign(psu=(rank * 60 // len(data)).astype(int))
-    return data.head(n)
+        data = data.assign(psu=(rank * 60 // len(data)).astype(int))
+    data = data.head(n)
+    if cell.design == "subsample" and role:
+        data = data.assign(chance=np.where(data.y > data.y.mean(), 0.6, 0.2))
+        data["drawn"] = rng.random(len(data)) < data.chance
+    return in_spells(rng, data) if cell.family == "drug starts later" else data
 
 
 def model(rng, cell, n=2000, estimator=atrl.DR, **options):
     """Draw the studies, and make the model with its defaults."""
     borrowed = ["x", "x2"] if cell.shape == "two" else ["x"]
     outcome = "y"
-    if cell.family == "Cox":
+    if cell.family in SURVIVAL:
         outcome = "Surv(entry, time, y)" if cell.follow_up == "age scale" else "Surv(time, y)"
-    if cell.family == "rates":
-        options["exposure"] = "time"
+    if cell.family == "drug starts later":
+        outcome, options["id"] = "Surv(start, stop, y)", "person"
+    options |= {
+        "rates": {"exposure": "time"},
+        "tied times": {"ties": "efron"},
+        "competing": {"competing": "other"},
+    }.get(cell.family, {})
     whole = study(rng, n, cell, 1)
     target = whole.drop(columns=["x", "x2"])
     if cell.design == "three sources":
@@ -133,17 +184,37 @@ def model(rng, cell, n=2000, estimator=atrl.DR, **options):
         design = atrl.SurveyDesign("weight", psu="psu")
         options |= {"source_design": design, "target_design": design}
     if cell.design == "subsample":
-        chance = np.where(whole.y > whole.y.mean(), 0.6, 0.2)
-        drawn = rng.random(len(whole)) < chance
-        target = target.assign(chance=chance, **{v: whole[v].where(drawn) for v in borrowed})
+        target = target.assign(**{name: whole[name].where(whole.drawn) for name in borrowed})
         options["subsample"] = atrl.Subsample(borrowed, probability="chance")
     formula = f"{outcome} ~ drug + {' + '.join(borrowed)} + z"
     return estimator.from_formula(formula, source, target, family=FAMILIES[cell.family], **options)
 
 
+@cache
+def true_risk_difference(family, shape):
+    """The risk by the horizon if everyone in the target had an x of 1, less that at 0."""
+    people = covariates(np.random.default_rng(0), 200_000, shape, 0.3)
+    relative = np.exp(SLOPE * 0.6 * (people.z - people.x2)).to_numpy()[:, None]
+    times = np.linspace(0, HORIZON, 61)
+
+    def risk(x):
+        own = -np.expm1(-relative * np.exp(SLOPE * x) * (times / 8) ** 1.3).mean(axis=0)
+        other = np.exp(0.7 * x) / 6 * (family == "competing")
+        return np.diff(own) @ np.exp(-other * (times[1:] + times[:-1]) / 2)
+
+    return risk(1) - risk(0)
+
+
 def scored(results, cell):
     """Each quantity's error, and whether its interval covers the truth."""
-    truth = pd.Series(cell.truth)
-    ends = results.conf_int().loc[truth.index]
-    covers = (ends[0] <= truth) & (truth <= ends[1])
-    return pd.DataFrame({"error": results.params[truth.index] - truth, "covers": covers})
+    truth = dict(cell.truth)
+    table = results.conf_int().assign(estimate=results.params).loc[list(truth)]
+    # Every further quantity costs as much as the fit, so the Cox cells with one source have it.
+    if cell.family in SURVIVAL[1:] or (cell.family == "Cox" and cell[2:] in RISK_CELLS):
+        variable = "drug" if cell.family == "drug starts later" else "x"
+        row = results.margins(variable, [0, 1], time=HORIZON).differences.iloc[1]
+        table.loc["risk difference"] = row.ci_lower, row.ci_upper, row.estimate
+        truth["risk difference"] = variable == "x" and true_risk_difference(*cell[:2])
+    truth = pd.Series(truth, dtype=float)
+    covers = (table[0] <= truth) & (truth <= table[1])
+    return pd.DataFrame({"error": table.estimate - truth, "covers": covers})

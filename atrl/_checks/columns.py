@@ -26,7 +26,12 @@ class CheckColumns:
         """Gather the outcome, the regression's shared columns and the nuisance models'."""
         encoded = prepared.encoded
         weights = prepared.source.weights
-        known = prepared.known_columns()[not with_outcome :]
+        known = prepared.known_columns()
+        if not with_outcome:
+            formulas = encoded.formulas
+            baseline = {c for term in formulas.sides["imputation"].terms for c in term}
+            baseline |= {c for term in formulas.terms for c in term}
+            known = [column for column in known if {c for c, _ in column.atoms} <= baseline]
         columns = [c for c in {c.atoms: c for c in known}.values() if c.atoms]
         matrix = encoded.matrix(columns)
         varies = np.ptp(matrix[:, encoded.in_source], axis=1) > 0

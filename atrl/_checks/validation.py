@@ -22,7 +22,9 @@ from atrl._frames.frames import Frame
 from atrl._frames.survey import DesignColumns, SurveyDesign
 from atrl._nuisance.law import fitted_values
 from atrl._post.hypotheses import critical_value, hotelling_test
+from atrl._prepare.encode import SampleFrame
 from atrl._prepare.model import PreparedModel
+from atrl._prepare.people import joined
 from atrl._report import validation as report
 from atrl._report.plots import Axes, Figure
 from atrl._report.tables import Reportable, Summary
@@ -148,6 +150,8 @@ def validate(
             "design on. Give the validation data's as design=, or SurveyDesign() if they have none."
         )
     frame = Frame(data, "validation data")
+    if (formulas := analysis.first.encoded.formulas).special.person is not None:
+        frame = joined(SampleFrame.of(data, design, frame.label), formulas, whole=True).frame
     several = len(fits) > 1
     each = {}
     for name, fit in fits.items():

@@ -35,6 +35,15 @@ class Spells:
     starts: Array  # by position, and then the number of spells
     columns: dict[str, Array]  # those of `Rows` that differ between a person's spells
 
+    def by_person(self) -> dict[str, Array]:
+        """A person's covariates and entry from her first spell, and her outcome from her last."""
+        first, last = self.starts[:-1], self.starts[1:] - 1
+        own = {name: values[:, first] for name, values in self.columns.items()}
+        times = self.columns["times"]
+        own["times"][1] = times[1, last]
+        own["times"][3:] = np.maximum.reduceat(times[3:], first, axis=1)
+        return own | {"outcome": self.columns["outcome"][:, last]}
+
 
 def by_spell(rows: Rows, spells: Spells | None) -> SpellRows:
     """Some people's spells."""

@@ -16,7 +16,7 @@ from atrl._core.checksums import LostSignsError, checksum, verified, whole
 from atrl._errors import DataError
 
 MAX_BYTES = 64 * 2**20
-VERSION = 2
+VERSIONS = {"atrl.results": 3, "atrl.target_summary": 2}
 READERS = {"atrl.results": "atrl.load", "atrl.target_summary": "atrl.TargetSummary.load"}
 T = TypeVar("T")
 PathLike = str | os.PathLike[str]
@@ -75,7 +75,8 @@ def _replace(final: Path, data: bytes) -> None:
 
 def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
     """Write a file whole, or leave what was there."""
-    document = {"format": kind, "version": VERSION, "sha256": checksum(content, VERSION)}
+    version = VERSIONS[kind]
+    document = {"format": kind, "version": version, "sha256": checksum(content, version)}
     text = _laid_out(document | {"content": content}) + "\n"
     if len(text) > MAX_BYTES:
         raise DataError(
@@ -110,13 +111,13 @@ def read(path: PathLike, kind: str, build: Callable[["Fields"], T]) -> T:
             raise DataError(f"{name} is of the format {found}. Open it with {READERS[found]}.")
         raise DataError(f"{name} is not a file that atrl saved.")
     version = whole(document.get("version"))
-    if type(version) is int and version > VERSION:
+    if type(version) is int and version > VERSIONS[kind]:
         raise DataError(
             f"{name} has format version {version}, which is newer than this atrl reads "
-            f"(up to {VERSION}). Upgrade atrl."
+            f"(up to {VERSIONS[kind]}). Upgrade atrl."
         )
     try:
-        envelope = Fields(document)
+        envelope = Fields(document, 0)
         version = envelope.count("version", least=1)
         content = verified(envelope.get("content", dict), envelope.get("sha256", str), version)
         if content is None:
@@ -137,7 +138,7 @@ def read(path: PathLike, kind: str, build: Callable[["Fields"], T]) -> T:
 class Fields:
     """A JSON object whose fields are checked as they are taken."""
 
-    def __init__(self, content: dict[str, Any], version: int = VERSION) -> None:
+    def __init__(self, content: dict[str, Any], version: int) -> None:
         self.version = version  # of the file's format
         self.content = content
 

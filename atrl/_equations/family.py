@@ -124,6 +124,11 @@ class Family(ABC):
     outcome_range: ClassVar[tuple[float, float]] = (-np.inf, np.inf)
     outcome_rule: ClassVar[str] = ""  # that range in words
 
+    @property
+    def key(self) -> str:
+        """Its name in a file."""
+        return self.name
+
     @abstractmethod
     def inverse_link(self, predictor: Array) -> Array:
         """Give the prediction at a linear predictor."""

@@ -8,7 +8,7 @@ from atrl._families.gaussian import Gaussian
 from atrl._families.poisson import Poisson
 
 FAMILIES: dict[str, Family] = {
-    family.name: family for family in (Gaussian(), Binomial(), Poisson(), Cox())
+    family.key: family for family in (Gaussian(), Binomial(), Poisson(), Cox(), Cox(efron=True))
 }
 
 

@@ -13,6 +13,7 @@ Under Efron's rule, d tied events make d terms, and the l-th goes without l / d 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from atrl._equations.terms import EstimatingEquations, WeightedChunk, held_chunk
 from atrl._families.glm import ScoreMoments, offset_coefficients
 from atrl._families.poisson import Poisson, RateMoments
 
+Ties = Literal["breslow", "efron"]
 POISSON = Poisson()
 EVENT, OFFSET, FIRST, STOP, RANK = range(5)  # the rows of `Rows.outcome`
 
@@ -198,6 +200,11 @@ class Cox(Family):
     def link(self) -> str:  # type: ignore[override]
         """What the summary shows in place of a link."""
         return "Efron's ties" if self.efron else "Breslow's ties"
+
+    @property
+    def key(self) -> str:
+        """Its name in a file."""
+        return "Cox, Efron" if self.efron else self.name
 
     def outcome_fault(self, y: Array) -> tuple[str, str] | None:
         """Refuse a sample without events. Everyone may have one."""

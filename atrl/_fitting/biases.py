@@ -11,9 +11,11 @@ from atrl._core.arrays import Array, chunks, gram
 from atrl._core.frequencies import mean_and_sd, quantile
 from atrl._core.influence import Influence
 from atrl._core.sampling import PartSampling
+from atrl._core.spells import by_spell
 from atrl._covariance.influence import influence
 from atrl._equations.family import solve
 from atrl._errors import listing
+from atrl._families.cox import Cox, spans_of
 from atrl._fitting.estimate import FittedModel
 from atrl._nuisance.ratio import MOMENT_TOLERANCE, fit_ratio
 from atrl._prepare.follow_up import person_time
@@ -21,7 +23,9 @@ from atrl._prepare.model import PreparedModel
 from atrl._specs.compatible import has_counts
 from atrl._specs.imputers import USE_COMPATIBLE, skewed_count
 
+BRESLOW = Cox(efron=False)
 MATERIAL = 0.1  # a difference in person-time, or in standard deviations, that can bias a fit
+TIED = 0.01  # of a risk set, that fails with a typical event; below it, the rule is immaterial
 LEVEL = 0.001  # of the tests below, each of which allows for the number of its terms
 
 
@@ -184,11 +188,39 @@ def _moved_by_penalty(fit: FittedModel, bse: Array) -> Iterator[str]:
         )
 
 
+def _heavy_ties(fit: FittedModel, bse: Array) -> Iterator[str]:
+    """Whether Efron's rule for tied times would give a Cox model other coefficients."""
+    solved = fit.repeats[0]
+    equations = solved.equations
+    if equations.family != BRESLOW:
+        return
+    shares = []
+    for sample in equations.samples.values():
+        spells = by_spell(sample.rows, equations.spells)
+        spans, people = spans_of(spells.rows), spells.repeat(sample.sampling.people)
+        events = spans.at_exit(spells.rows.y * people, spans.stop.max())
+        at_risk = spans.at_risk(1.0 * people, len(events)).clip(1)
+        shares.append(events @ ((events - 1).clip(0) / at_risk) / max(events.sum(), 1))
+    opening = "Many events have tied times, and Breslow's rule pulls hazard ratios towards 1."
+    if any(sample.sampling.frequencies is not None for sample in equations.samples.values()):
+        if max(shares) > 10 * TIED:
+            yield f'{opening} Give each person a row, and pass ties="efron".'
+    elif max(shares) > TIED:
+        efron = solve(replace(equations, family=Cox(efron=True)), solved.nuisances, solved.params)
+        moves = np.abs(np.nan_to_num(fit.prepared.original(efron.params - solved.params) / bse))
+        if moves.max() > 0.5:
+            yield (
+                f"{opening} Efron's moves {fit.prepared.design.names[moves.argmax()]!r} by "
+                f'{moves.max():.1f} standard errors. Pass ties="efron".'
+            )
+
+
 def known_biases(fit: FittedModel, bse: Array) -> Iterator[str]:
     """A message for each bias that the data show signs of."""
     prepared = fit.prepared
     imputer = prepared.choices.imputer
     yield from _drawn_by_outcome(fit)
+    yield from _heavy_ties(fit, bse)
     yield from _moved_by_penalty(fit, bse)
     allows_for_it = imputer is not None and imputer.uses_outcome_model
     unequal = None if allows_for_it else unequal_follow_up(fit)

@@ -19,7 +19,9 @@ from atrl._prepare.samples import EncodedSamples
 def describe_models(fit: FittedModel) -> dict[str, str]:
     """Give a line for each nuisance model."""
     choices = fit.prepared.choices
-    lines: dict[str, str] = {}
+    special = fit.prepared.formulas.special
+    given = {"Competing": special.competing, "Person": special.person}
+    lines = {title: text for title, text in given.items() if text}
     for model in choices.models:
         lines |= model.describe(fit.prepared)
     if choices.cross_fitted:

@@ -35,6 +35,7 @@ def fingerprints(prepared: PreparedModel) -> Fingerprints:
     codes = sorted({formulas.outcome, *formulas.regression_codes})
     columns.append([fingerprint(formulas.factors[code]) for code in codes])
     columns += [sorted(formulas.special.strata), sorted(formulas.special.offsets)]
+    columns += [[formulas.special.competing]] if formulas.special.competing else []
     return Fingerprints(
         nuisances=_hashed(asked),
         encoding=_hashed(columns),

@@ -31,6 +31,11 @@ def outcome_facts(encoded: EncodedSamples, family: Family) -> dict[str, str]:
     for role, sample in zip(("Source", "Target"), encoded.samples, strict=True):
         if sample is encoded.source and encoded.formulas.lacking:
             continue
+        if encoded.formulas.special.person is not None:
+            facts[f"{role} people"] = f"{sample.counts.used:,}"
+        if (competing := encoded.formulas.special.competing) is not None:
+            others = encoded.values[competing][0, sample.at] @ sample.people
+            facts[f"{role} competing events"] = f"{others:,.0f}"
         if not (y % 1).any():  # proportions and amounts are not events
             facts[f"{role} events"] = f"{y[sample.at] @ sample.people:,.0f}"
         if time is not None and encoded.formulas.special.exit is None:
@@ -54,7 +59,7 @@ def read_fact(facts: Mapping[str, str], title: str) -> float:
 
 def pooled_facts(each: Sequence[Mapping[str, str]]) -> dict[str, str]:
     """The facts of several sources, added up, and of their one target."""
-    titles = ("Source events", "Source person-time")
+    titles = ("Source people", "Source competing events", "Source events", "Source person-time")
     totals = {title: sum(read_fact(facts, title) for facts in each) for title in titles}
     sums = {title: _total(total) for title, total in totals.items() if np.isfinite(total)}
     return sums | {title: text for title, text in each[0].items() if not title.startswith("Source")}

@@ -8,7 +8,7 @@ from atrl._fitting.analysis import Analysis, OneSource
 from atrl._fitting.several_sources import SeveralSources
 from atrl._fitting.two_phase import WithSubsample
 from atrl._formula.unmeasured import named_unmeasured
-from atrl._frames.containers import DataFrame
+from atrl._frames.containers import DataFrame, is_frame
 from atrl._frames.survey import SurveyDesign
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.choices import needs_rows
@@ -82,6 +82,10 @@ def plan(
     subsample: Subsample | None,
 ) -> Analysis:
     """Encode the samples, and prepare each transfer that the analysis needs."""
+    frames = [*source.values()] if isinstance(source, Mapping) else [source]
+    frames += [target.frame.data] if isinstance(target, SampleFrame) else []
+    columns = frozenset(name for frame in frames if is_frame(frame) for name in frame.columns)
+    request = replace(request, columns=columns)
     if isinstance(target, SampleFrame):
         target = request.restricted(target)
     elif request.subset is not None:

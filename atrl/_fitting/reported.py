@@ -141,7 +141,7 @@ def check_same_model(fits: Mapping[str, "ReportedFit"]) -> None:
         encodings = {marks.encoding for marks in (fit.fingerprints, first.fingerprints) if marks}
         traits = {
             "estimators": fit.estimator != first.estimator,
-            "families": fit.family.name != first.family.name,
+            "families": fit.family.key != first.family.key,
             "outcomes": fit.outcome != first.outcome,
             "borrowed variables": sorted(fit.borrowed) != sorted(first.borrowed),
             "formulas or levels": fit.names != first.names,
@@ -257,7 +257,7 @@ class ReportedFit:
             "cov_type": self.cov_type,
             "use_t": self.use_t,
             "df_resid": self.df_resid,
-            "family": self.family.name,
+            "family": self.family.key,
             "terms": {name: list(span) for name, span in self.terms.items()},
             "params": self.params.tolist(),
             "root": self.root.tolist(),

@@ -7,7 +7,7 @@ as a row that is fitted exactly has no residual by which its influence could be 
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 import pandas as pd
@@ -20,6 +20,7 @@ from atrl._fitting.estimate import FittedModel
 from atrl._formula.designs import Column
 from atrl._nuisance.ratio import Role
 from atrl._prepare.model import PreparedModel
+from atrl._prepare.people import changing
 from atrl._prepare.samples import EncodedSample
 
 # Fewer than these are too few. The first is low, since a skewed measurement such as blood lead
@@ -171,10 +172,13 @@ def _in_sample(fit: FittedModel, role: Role, quick: bool) -> Support:
     sample = fit.encoded.source if in_source else fit.encoded.target
     rows = equations.samples[role].rows
     weights = fit.source_weights if in_source else sample.weights
-    columns = list(prepared.design.columns)
+    # A person's row has only her first values of the covariates that change.
+    varying = set(changing(fit.encoded))
+    steady = [not varying & {code for code, _ in c.atoms} for c in prepared.design.columns]
+    columns = list(compress(prepared.design.columns, steady))
     whole_design = in_source and not equations.given
     if whole_design:
-        loadings = (equations.span @ prepared.triangle).T
+        loadings = (equations.span @ prepared.triangle).T[steady]
     else:
         shared = [column.atoms for column in prepared.shared_columns]
         known = [column.atoms for column in prepared.known_columns()] if in_source else shared
@@ -208,7 +212,9 @@ def _in_sample(fit: FittedModel, role: Role, quick: bool) -> Support:
         by_events = np.where(np.isnan(level), rarer, np.minimum(by_events, rarer))
     if whole_design and equations.imputed:
         # The target's own outcomes decide its shared coefficients.
-        by_events = np.where(np.isin(prepared.design.names, prepared.borrowed), by_events, np.nan)
+        by_events = np.where(
+            np.isin([c.name for c in columns], prepared.borrowed), by_events, np.nan
+        )
     return Support(sample.label, columns, leverage, level, by_events, size)
 
 

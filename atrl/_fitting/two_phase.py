@@ -201,9 +201,8 @@ class WithSubsample:
         with concerning(OWN):
             own = transfers.prepare(measured)
         from_source = transfers.prepare(sources[0]) if sources else None
-        return cls(
-            spec, own, from_source, rows.frame.count(rows.partly & encoded.target.used), estimator
-        )
+        partly = int(encoded.target.people @ encoded.target.own(rows.partly))
+        return cls(spec, own, from_source, partly, estimator)
 
     def _own_report(self, own: Transfer) -> ReportedFit:
         reported = own.reported

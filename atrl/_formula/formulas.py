@@ -91,7 +91,7 @@ class Formulas:
                 factors[code] = Factor(code, columns, caller)
         return replace(self, factors=factors)
 
-    def variables(self, terms: Iterable[Term] | None = None) -> list[Name]:
+    def variables(self, terms: Iterable[Iterable[str]] | None = None) -> list[Name]:
         """List the columns that some terms use; by default, that any formula does."""
         codes = self.factors if terms is None else (code for term in terms for code in term)
         return list(dict.fromkeys(v for code in codes for v in self.factors[code].variables))

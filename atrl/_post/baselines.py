@@ -8,6 +8,7 @@ import pandas as pd
 
 from atrl._core.arrays import Array, matrix_root
 from atrl._core.rows import LinearBasis, Sample
+from atrl._core.spells import SpellRows, Spells, by_spell
 from atrl._core.whitening import Coordinates
 from atrl._covariance.statistic import Coefficients
 from atrl._equations.family import solve
@@ -19,15 +20,25 @@ from atrl._formula.designs import INTERCEPT, Column, fill
 from atrl._formula.parsing import distinct
 from atrl._post.hypotheses import Degrees, coefficient_table, degrees
 from atrl._prepare.model import PreparedModel
+from atrl._prepare.people import spell_view
 from atrl._report.compare import FitTable
+
+# A sample, some columns, their matrix with the constant first, and the spells that it is of.
+OwnModel = tuple[Sample, Sequence[Column], Array, SpellRows]
 
 
 def _regression(
-    analysis: FittedAnalysis, sample: Sample, columns: Sequence[Column], matrix: Array
+    analysis: FittedAnalysis,
+    sample: Sample,
+    columns: Sequence[Column],
+    matrix: Array,
+    inside: SpellRows,
 ) -> pd.DataFrame:
     """Fit one sample's ordinary regression, whose `matrix` has the constant and then `columns`."""
     family = analysis.first.prepared.choices.family
-    coordinates = Coordinates.of(matrix, sample.sampling.unweighted)
+    coordinates = Coordinates.of(
+        matrix, sample.sampling.unweighted if inside.starts is None else None
+    )
     loadings = coordinates.loadings[:, 1:] * 1
     loadings[0] *= family.has_intercept
     span, triangle = np.linalg.qr(loadings)
@@ -37,10 +48,16 @@ def _regression(
         raise EstimationError("its columns are collinear")
     n = len(sample.rows)
     none = np.empty((0, n))
-    own = sample.with_columns(
-        shared=coordinates.whiten(matrix), modifiers=np.ones((1, n)), u=none, ratio=none
+    design = {"shared": coordinates.whiten(matrix), "modifiers": np.ones((1, matrix.shape[1]))}
+    spells = None
+    if inside.starts is not None:
+        design |= {"outcome": inside.rows.outcome, "times": inside.rows.times}
+        spells = Spells(np.append(inside.starts, matrix.shape[1]), design)
+        design = spells.by_person() | {"position": np.arange(n)}
+    own = sample.with_columns(u=none, ratio=none, **design)
+    equations = EstimatingEquations(
+        own, own, LinearBasis(), span, family, True, False, (), spells=spells
     )
-    equations = EstimatingEquations(own, own, LinearBasis(), span, family, True, False, ())
     solved = solve(equations, Nuisances(w=np.ones((1, n))))
     if not solved.converged:
         raise EstimationError("it does not converge")
@@ -50,7 +67,7 @@ def _regression(
     return pd.DataFrame({"coef": params, "std_err": bse}, [column.name for column in columns])
 
 
-def _omitted(prepared: PreparedModel) -> tuple[Sample, Sequence[Column], Array]:
+def _omitted(prepared: PreparedModel) -> OwnModel:
     formulas = prepared.formulas
     terms = [term for term in formulas.terms if not formulas.is_borrowed(term)]
     # Without an intercept, the borrowed levels may have stood in for one.
@@ -58,14 +75,26 @@ def _omitted(prepared: PreparedModel) -> tuple[Sample, Sequence[Column], Array]:
     has_intercept = prepared.choices.family.has_intercept
     design = prepared.encoded.design(distinct([(), *terms] if spans_constant else terms))
     columns = [column for column in design.columns if column.atoms or has_intercept]
-    matrix = prepared.encoded.matrix([INTERCEPT, *columns])[:, prepared.encoded.in_target]
-    return prepared.target, columns, matrix
+    encoded = spell_view(prepared.encoded)
+    matrix = encoded.matrix([INTERCEPT, *columns])[:, encoded.in_target]
+    return (
+        prepared.target,
+        columns,
+        matrix,
+        by_spell(prepared.target.rows, prepared.equations.spells),
+    )
 
 
-def _source_only(prepared: PreparedModel) -> tuple[Sample, Sequence[Column], Array]:
-    encoded = prepared.encoded
+def _source_only(prepared: PreparedModel) -> OwnModel:
+    encoded = spell_view(prepared.encoded)
     columns = prepared.design.columns
-    return prepared.source, columns, fill([INTERCEPT, *columns], encoded.values, encoded.in_source)
+    matrix = fill([INTERCEPT, *columns], encoded.values, encoded.in_source)
+    return (
+        prepared.source,
+        columns,
+        matrix,
+        by_spell(prepared.source.rows, prepared.equations.spells),
+    )
 
 
 def baselines(analysis: FittedAnalysis, reported: ReportedFit) -> dict[str, FitTable]:
@@ -77,9 +106,9 @@ def baselines(analysis: FittedAnalysis, reported: ReportedFit) -> dict[str, FitT
         plain = label in ("source", "subsample")
         models[f"{label.capitalize() if plain else label} only"] = _source_only(fit.prepared)
     tables = {}
-    for name, (sample, columns, matrix) in models.items():
+    for name, (sample, columns, matrix, inside) in models.items():
         try:
-            estimates = _regression(analysis, sample, columns, matrix) if columns else None
+            estimates = _regression(analysis, sample, columns, matrix, inside) if columns else None
         except EstimationError as error:
             warn(f"The baseline {name!r} is left out, as {str(error).rstrip('.')}.")
             continue

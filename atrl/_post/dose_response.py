@@ -102,7 +102,7 @@ def dose_response(
     contrasts = rows[:-1] - rows[-1]
     estimate = contrasts @ reported.params
     error = np.linalg.norm(contrasts @ reported.root, axis=1)
-    half = margin_of_error(reported, contrasts, alpha)
+    half = margin_of_error(reported.estimate, contrasts, alpha)
     index = pd.Index(values, name=variable, tupleize_cols=False)
     table = interval_table(estimate, error, half, index)
     ratio = reported.ratio_label

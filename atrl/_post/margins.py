@@ -34,8 +34,8 @@ def _family(fit: FittedModel, what: str) -> GeneralisedLinear:
     family = fit.prepared.choices.family
     if not isinstance(family, GeneralisedLinear):
         raise AtrlError(
-            f"{what} needs a mean outcome, and a Cox model estimates no baseline hazard. Use "
-            "dose_response() for hazard ratios at chosen values."
+            f"{what} needs a mean outcome, and under a Cox model that is a risk by some time. Use "
+            "margins(variable, time=5), in the units of the outcome's time, or risk_curves()."
         )
     if fit.encoded.moments is not None:
         raise needs_rows(what, "Use dose_response() or get_prediction()")
@@ -54,14 +54,15 @@ def _averages(
     return AveragePredictions(fit.repeats, designs, coefficients, function)
 
 
-def _estimate(analysis: FittedAnalysis, quantity: Quantity) -> Estimate:
+def estimated(analysis: FittedAnalysis, quantity: Quantity) -> Estimate:
+    """A quantity's estimate, with a warning for each caution of its covariance."""
     estimate = analysis.estimate(quantity)
     for caution in estimate.cautions:
         warn(caution)
     return estimate
 
 
-def _groups(fit: FittedModel, by: Name | None) -> tuple[list[object], Array]:
+def groups_of(fit: FittedModel, by: Name | None) -> tuple[list[object], Array]:
     """The groups' labels, and their indicators on both samples."""
     encoded = fit.encoded
     if by is None:
@@ -90,6 +91,14 @@ def _groups(fit: FittedModel, by: Name | None) -> tuple[list[object], Array]:
             "bands to auxiliary=, and group by them."
         )
     return [levels[i] for i in present], 1.0 * (present[:, None] == codes)
+
+
+def same_groups(fit: FittedModel, by: Name | None, labels: list[object]) -> Array:
+    """One fit's indicators of the groups, which must be those of every other fit."""
+    own, groups = groups_of(fit, by)
+    if own != labels:
+        raise DataError(f"The groups of {by!r} differ between the fits. Merge the rare ones.")
+    return groups
 
 
 def _averaged(fit: FittedModel, reported: ReportedFit) -> str:
@@ -161,7 +170,7 @@ def margins(
     if at is None:
         at = default_values(analysis.fits.values(), variable)
     values = as_values(at)
-    labels, groups = _groups(fit, by)
+    labels, groups = groups_of(fit, by)
     size = len(values) * len(groups)
     if size > MAX_MEANS:
         raise AtrlError(
@@ -170,9 +179,7 @@ def margins(
 
     def means(fit: FittedModel) -> Statistic:
         family = _family(fit, "margins()")
-        own_labels, groups = _groups(fit, by)
-        if own_labels != labels:
-            raise DataError(f"The groups of {by!r} differ between the fits. Merge the rare ones.")
+        groups = same_groups(fit, by, labels)
         encoded = encode_values(fit, {variable: values}).data[variable]
         designs = [
             WholeDesign.of(fit.prepared, {variable: encoded[[i]]}) for i in range(len(values))
@@ -180,7 +187,7 @@ def margins(
         return _averages(fit, family, designs, groups, 0)
 
     by_group = np.arange(size).reshape(len(values), -1).T.ravel()
-    estimate = _estimate(analysis, means).contrast(np.eye(size)[by_group])
+    estimate = estimated(analysis, means).contrast(np.eye(size)[by_group])
     index = pd.Index(values, name=variable, tupleize_cols=False)
     if by is not None:
         index = pd.MultiIndex.from_product([labels, values], names=[by, variable])
@@ -238,11 +245,13 @@ class Margins(Exportable):
     _outcome: str
     _assumption: str
     _alpha: float
+    _risk: str | None = None  # what the means of a Cox model are
 
     def summary(self) -> Summary:
         """Return the three tables."""
+        tables = self.means, self.differences, self.ratios
         return report.margins_summary(
-            self.means, self.differences, self.ratios, self._outcome, self._alpha, self._assumption
+            *tables, self._outcome, self._alpha, self._assumption, self._risk
         )
 
     def plot(self, ax: Axes = None) -> Figure:
@@ -257,7 +266,9 @@ class Margins(Exportable):
         -------
         matplotlib Figure
         """
-        return report.margins_plot(self.means, self._outcome, self._alpha, ax)
+        return report.margins_plot(
+            self.means, self._risk or f"mean of {self._outcome}", self._alpha, ax
+        )
 
 
 def _slopes(fit: FittedModel) -> Statistic:
@@ -274,7 +285,7 @@ def marginal_effects(analysis: FittedAnalysis, reported: ReportedFit) -> "Margin
     """The average marginal effects, which in a linear model are the coefficients."""
     fit = analysis.first
     formulas = fit.prepared.formulas
-    effects = reported.estimate if reported.family.is_linear else _estimate(analysis, _slopes)
+    effects = reported.estimate if reported.family.is_linear else estimated(analysis, _slopes)
     uses = Counter(v for term in formulas.terms for v in formulas.variables([term]))
     curves = [
         f.variables[0]

@@ -7,13 +7,18 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from atrl._core.arrays import Array
+from atrl._equations.family import Family
 from atrl._errors import AtrlError, DataError, counted, listing
+from atrl._families.binomial import Binomial
+from atrl._fitting.analysis import FittedAnalysis
+from atrl._fitting.combining import Estimate
 from atrl._fitting.reported import ReportedFit
 from atrl._formula.designs import Column
 from atrl._frames.frames import Frame
 from atrl._habits import answers_habits
-from atrl._post.hypotheses import critical_value, degrees
-from atrl._prepare.model import PreparedModel
+from atrl._post.hypotheses import critical_value
+from atrl._post.risk_curves import checked_times
+from atrl._post.risk_prediction import predicted_risks
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -38,11 +43,12 @@ class Prediction:
            [135.6, 141. ]])
     """
 
-    _reported: ReportedFit
+    _family: Family  # whose link the predictor is on
     _index: pd.Index
     _used: Array
-    _design: Array  # (p, rows used)
-    _offset: Array | float
+    _predictor: Array
+    _gradient: Array  # (parameters, rows used)
+    _parameters: Estimate
 
     def _on_all_rows(self, values: Array) -> Array:
         result = np.full(len(self._used), np.nan)
@@ -50,22 +56,18 @@ class Prediction:
         return result
 
     @property
-    def _predictor(self) -> Array:
-        return self._reported.params @ self._design + self._offset
-
-    @property
     def _error(self) -> Array:
-        return np.linalg.norm(self._design.T @ self._reported.root, axis=1)
+        return np.linalg.norm(self._gradient.T @ self._parameters.root, axis=1)
 
     @property
     def predicted_mean(self) -> Array:
-        """The mean outcome of each row or, for a Cox model, its relative hazard."""
-        return self._on_all_rows(self._reported.family.inverse_link(self._predictor))
+        """The mean outcome of each row or, for a Cox model, its risk or relative hazard."""
+        return self._on_all_rows(self._family.inverse_link(self._predictor))
 
     @property
     def se_mean(self) -> Array:
         """The standard error of each mean, by the delta method."""
-        return self._on_all_rows(self._reported.family.link_slope(self._predictor) * self._error)
+        return self._on_all_rows(self._family.link_slope(self._predictor) * self._error)
 
     @answers_habits
     def conf_int(self, alpha: float = 0.05) -> Array:
@@ -81,10 +83,8 @@ class Prediction:
         ndarray
             The lower end in column 0 and the upper in column 1, as in statsmodels.
         """
-        half = margin_of_error(self._reported, self._design.T, alpha)
-        ends = (
-            self._reported.family.inverse_link(self._predictor + step) for step in (-half, half)
-        )
+        half = margin_of_error(self._parameters, self._gradient.T, alpha)
+        ends = (self._family.inverse_link(self._predictor + step) for step in (-half, half))
         return np.column_stack([self._on_all_rows(end) for end in ends])
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -110,12 +110,12 @@ class Prediction:
         return f"<atrl prediction of {counted(len(self._used), 'row')}: see summary_frame()>"
 
 
-def margin_of_error(reported: ReportedFit, contrasts: Array, alpha: float) -> Array:
+def margin_of_error(estimate: Estimate, contrasts: Array, alpha: float) -> Array:
     """The half-width of each contrast's interval, which is zero for a contrast of nothing."""
-    errors = np.linalg.norm(contrasts @ reported.root, axis=1)
+    errors = np.linalg.norm(contrasts @ estimate.root, axis=1)
     half = np.zeros(len(errors))
     some = errors > 0
-    half[some] = critical_value(alpha, degrees(reported, contrasts[some])) * errors[some]
+    half[some] = critical_value(alpha, estimate.df(contrasts[some])) * errors[some]
     return half
 
 
@@ -131,13 +131,16 @@ def _given_offset(name: str, values: ArrayLike, rows: int) -> Array:
 
 
 def predict(
-    prepared: PreparedModel,
+    analysis: FittedAnalysis,
     reported: ReportedFit,
     frame: Frame,
     exposure: ArrayLike | None = None,
     offset: ArrayLike | None = None,
+    time: float | None = None,
 ) -> Prediction:
     """Encode new rows, to predict for them."""
+    prepared = analysis.first.prepared
+    times = None if time is None else checked_times(analysis, time, "time")
     formulas = prepared.formulas
     offsets = formulas.special.offsets
     arguments = {"exposure": exposure, "offset": offset}
@@ -156,12 +159,23 @@ def predict(
         **dict.fromkeys(formulas.variables([offsets]), ("an offset", fix)),
         **dict.fromkeys(formulas.unmeasured, ("a covariate", "Give the value to predict at.")),
     }
+    strata = () if time is None else formulas.special.strata
+    needed |= dict.fromkeys(formulas.variables([strata]), ("a stratum", "A risk depends on it."))
     for name, why in needed.items():
         if name not in frame:
             raise frame.absent(name, *why)
-    new = prepared.encoded.encoding.read(frame, [*formulas.regression_codes, *offsets])
+    new = prepared.encoded.encoding.read(frame, [*formulas.regression_codes, *offsets, *strata])
     columns = [*prepared.design.columns, *(Column(code, ((code, 0),)) for code in offsets)]
     matrix = new.matrix(columns) if len(new) else np.zeros((len(columns), 0))
     design, rest = np.split(matrix, [len(reported.names)])
     total = rest.sum(axis=0) + sum(values[new.used] for values in given)
-    return Prediction(reported, frame.index(), new.used, design, total)
+    rows = frame.index(), new.used
+    if times is None or not len(new):
+        predictor = reported.params @ design + total
+        return Prediction(reported.family, *rows, predictor, design, reported.estimate)
+    risks, gradient, estimate = predicted_risks(analysis, new, design, total, times[0])
+    risks = risks.clip(0, 1)
+    with np.errstate(divide="ignore"):
+        log_odds = np.log(risks) - np.log1p(-risks)
+    slopes = np.divide(gradient, risks * (1 - risks), out=0 * gradient, where=np.isfinite(log_odds))
+    return Prediction(Binomial(), *rows, log_odds, slopes, estimate)

@@ -52,7 +52,9 @@ def common_levels(fits: Iterable[FittedModel], name: Name) -> list[object] | Non
         variable = encoded.data[name]
         if variable.levels is None and len(np.unique(variable.values[:2000])) > FEW_VALUES:
             return None
-        if len(variable.values) > encoded.n_source:  # the target's people count once
+        if (spells := encoded.target.spells) and name not in encoded.formulas.unmeasured:
+            variable = spells.sample.variable(name)  # with the values that people take later
+        elif len(variable.values) > encoded.n_source:  # the target's people count once
             if encoded.source.name == encoded.target.name:
                 variable = variable[encoded.in_target]
             elif place:

@@ -21,7 +21,7 @@ ROUNDING = 1e-11
 COARSE_ROUNDING = 1e-5
 
 
-def _on_every_row(sample: SampleFrame, factor: Factor) -> Array:
+def on_every_row(sample: SampleFrame, factor: Factor) -> Array:
     """A factor's values or codes, or NaN. Any fault in it is reported when it is encoded."""
     values = np.full(len(sample.frame), np.nan)
     columns = sample.variables(factor.variables)
@@ -35,20 +35,20 @@ def _on_every_row(sample: SampleFrame, factor: Factor) -> Array:
 def frame_follow_up(sample: SampleFrame, formulas: Formulas) -> tuple[FollowUp, Array]:
     """The times and strata, and the events, of all of a frame's rows."""
     special = formulas.special
-    values = {code: _on_every_row(sample, formulas.factors[code]) for code in special.codes}
+    values = {code: on_every_row(sample, formulas.factors[code]) for code in special.codes}
     strata = np.nan_to_num([np.zeros(len(sample.frame)), *map(values.get, special.strata)], nan=-1)
     stratum = np.unique(strata, axis=1, return_inverse=True)[1].ravel()
     times = FollowUp(values.get(special.entry or ""), values[special.exit or ""], stratum)
-    return times, _on_every_row(sample, formulas.factors[formulas.outcome])
+    return times, on_every_row(sample, formulas.factors[formulas.outcome])
 
 
 def _no_time(sample: SampleFrame, formulas: Formulas, person_time: bool) -> Array:
     """The rows that spend no time at risk."""
     special = formulas.special
     if special.exit is not None:
-        *entry, exit = (_on_every_row(sample, formulas.factors[code]) for code in special.times)
+        *entry, exit = (on_every_row(sample, formulas.factors[code]) for code in special.times)
         return np.isclose(exit, entry[0] if entry else 0, rtol=ROUNDING, atol=0)
-    logs = [_on_every_row(sample, formulas.factors[c]) for c in special.offsets if person_time]
+    logs = [on_every_row(sample, formulas.factors[c]) for c in special.offsets if person_time]
     return np.isneginf(sum(logs, np.zeros(len(sample.frame))))
 
 
@@ -118,7 +118,7 @@ def cohort_rows(
     sample: SampleFrame, formulas: Formulas, person_time: bool
 ) -> tuple[SampleFrame, list[str]]:
     """The sample without the people who add nothing to the likelihood, and notes on its rows."""
-    y = _on_every_row(sample, formulas.factors[formulas.outcome])
+    y = on_every_row(sample, formulas.factors[formulas.outcome])
     no_time = _no_time(sample, formulas, person_time)
     blank = _blank_zeros(sample, formulas.outcome, y, person_time)
     notes = list(filter(None, [blank, _outcome_loss(sample, formulas, y, no_time)]))

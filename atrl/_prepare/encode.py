@@ -71,6 +71,11 @@ class SampleFrame:
         design.eligible = design.eligible & ~rows
         return replace(self, design=design)
 
+    def taken(self, rows: Array, data: object) -> Self:
+        """The sample as if it had only some rows, which `data` holds."""
+        design = DesignColumns(self.design.design, Frame(data, self.label))
+        return replace(self, design=design, _read={}).without(~self.design.eligible[rows])
+
     def variables(self, names: Sequence[Name]) -> dict[Name, Variable]:
         """Cleaned columns."""
         self._read.update(self.frame.variables(name for name in names if name not in self._read))

@@ -1,15 +1,16 @@
 """From a user's formula and frames, or target summary, to transfers that are ready to fit."""
 
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 
 from atrl._equations.family import Family
-from atrl._errors import DataError, OverlapError, listing
-from atrl._families.cox import Cox
+from atrl._errors import DataError, OverlapError, check_choice, listing
+from atrl._families.cox import Cox, Ties
 from atrl._formula.auxiliary_terms import read_auxiliary, with_auxiliary
 from atrl._formula.factors import Factor
 from atrl._formula.formulas import Formulas
@@ -33,6 +34,7 @@ from atrl._prepare.external import (
 from atrl._prepare.follow_up import align_follow_up
 from atrl._prepare.model import PreparedModel, prepare
 from atrl._prepare.outcome_terms import check_outcome_terms, person_time_as_covariate
+from atrl._prepare.people import as_people, check_constant, joined
 from atrl._prepare.samples import EncodedSample, EncodedSamples
 from atrl._prepare.strata import thin_strata, without_own_strata
 from atrl._prepare.subsample import MeasuredRows
@@ -55,10 +57,20 @@ class FormulaRequest:
     family_given: bool = False
     subset: Subset = None
     reads_outcome: bool = True  # whether the source must have it
+    person: str | None = None
+    ties: Ties = "breslow"
+    competing: str | None = None
+    columns: frozenset[Name] = frozenset()  # of all the frames
+
+    def formulas(self, columns: Container[Name]) -> Formulas:
+        """The regression's formula, parsed."""
+        arguments = self.offsets, self.person, self.competing
+        return Formulas.read(self.formula, columns, self.caller, *arguments)
 
     def restricted(self, sample: SampleFrame) -> SampleFrame:
-        """Apply ``subset=`` to a sample."""
-        return restricted(sample, self.subset, self.caller)
+        """Apply ``subset=`` and ``id=`` to a sample."""
+        sample = restricted(sample, self.subset, self.caller)
+        return sample if self.person is None else joined(sample, self.formulas(self.columns))
 
     @property
     def automatic(self) -> bool:
@@ -149,7 +161,8 @@ class Transfers:
         if encoded.formulas.external:  # the studies' outcomes and follow-up are never compared
             encoded = checked_alone(without_own_strata(encoded), self.choices.family.person_time)
         else:
-            cuts = unlike_cuts(encoded) if self.choices.family.person_time else None
+            by_row = self.choices.family.person_time and encoded.formulas.special.person is None
+            cuts = unlike_cuts(encoded) if by_row else None
             encoded = align_follow_up(without_own_strata(encoded), self.choices.family.person_time)
             thin = thin_strata(encoded) if self.choices.ratio else None
             encoded = encoded.doubted(cuts, thin, only_cases(encoded))
@@ -189,6 +202,10 @@ def _encode_cohorts(
 ) -> EncodedSamples:
     """The encoded samples, once their rows are checked to be the cohorts that the call says."""
     measured = sources[-1] if isinstance(sources[-1], MeasuredRows) else None
+    has_people = formulas.special.person is not None and isinstance(target, SampleFrame)
+    for sample in (*sources, target) if has_people else ():
+        assert isinstance(sample, SampleFrame)
+        check_constant(sample, formulas, () if sample is target else formulas.unmeasured)
     checked = [
         (s, []) if formulas.lacking else cohort_rows(s, formulas, family.person_time)
         for s in sources
@@ -207,6 +224,10 @@ def _encode_cohorts(
     encoded = with_target_only(encode(formulas, sources, target, missing), target)
     encoded = with_ties(replace(encoded, notes=(*notes, *encoded.notes)))
     check_outcome_terms(encoded)
+    if has_people:
+        assert isinstance(target, SampleFrame)
+        refuse_tables(encoded, "id=", "Give each person her own rows")
+        encoded = as_people(encoded, [*sources, target])
     return encoded.doubted(
         measured.part_of_cohort(encoded.sources[-1], encoded.target) if measured else None,
         person_time_as_covariate(encoded) if family.person_time else None,
@@ -224,11 +245,14 @@ def from_formula(
     columns = {name for frame in frames for name in frame.names}
     if isinstance(target, TargetMoments) and not request.reads_outcome:
         columns |= set(target.kinds)
-    formulas = Formulas.read(request.formula, columns, request.caller, request.offsets)
+    formulas = request.formulas(columns)
+    check_choice("ties", request.ties, get_args(Ties))
     if formulas.special.exit is not None:
         if request.family_given:
             raise DataError("A Surv() outcome makes this a Cox model. Leave out family=.")
-        choices = replace(choices, family=Cox())
+        choices = replace(choices, family=Cox(efron=request.ties == "efron"))
+    elif request.ties != "breslow":
+        raise DataError("ties= is for a Cox model, whose outcome is Surv(time, event).")
     if isinstance(target, TargetMoments):
         choices.check_summarisable()
         if request.automatic:

@@ -8,6 +8,7 @@ from scipy.linalg import solve_triangular
 
 from atrl._core.arrays import Array
 from atrl._core.rows import Rows, Sample
+from atrl._core.spells import Spells, by_spell
 from atrl._equations.family import Family
 from atrl._equations.terms import EstimatingEquations
 from atrl._errors import DataError, counted
@@ -16,9 +17,9 @@ from atrl._formula.formulas import Formulas, NuisanceFormula
 from atrl._frames.labels import Name
 from atrl._prepare.auxiliary_columns import drop_separating
 from atrl._prepare.choices import ModelChoices
-from atrl._prepare.follow_up import follow_up, offsets
 from atrl._prepare.imputed import ImputedVariables
 from atrl._prepare.nuisance_designs import NuisanceDesign, nuisance_design
+from atrl._prepare.people import outcome_columns, spell_starts
 from atrl._prepare.regression import check_source_rank, check_system, factorise
 from atrl._prepare.samples import EncodedSample, EncodedSamples, keep_columns
 
@@ -154,9 +155,6 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
     if choices.imputer is not None:
         imputer, encoded = choices.imputer.suited_to(encoded, family)
         choices = replace(choices, imputer=imputer)
-    times = follow_up(encoded)
-    outcome = family.outcome_rows(y, offsets(encoded), times)
-    spells = outcome[:0] if times is None else times.as_rows([y])
     design = encoded.design(encoded.formulas.terms)
     if not family.has_intercept:
         design = keep_columns(design, [bool(column.atoms) for column in design.columns])
@@ -168,17 +166,18 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
             )
     parts = factorise(encoded, choices, design)
     imputed = parts.unmeasured.imputed
+    columns = outcome_columns(encoded, family) | {
+        "shared": parts.shared,
+        "modifiers": parts.modifiers,
+    }
+    spells = None
+    if (starts := spell_starts(encoded)) is not None:
+        spells = Spells(starts, columns)
+        columns = spells.by_person()
 
     def arrays(sample: EncodedSample, **own: Array) -> Sample:
-        at = sample.at
-        rows = Rows.of(
-            outcome[:, at],
-            shared=parts.shared[:, at],
-            modifiers=parts.modifiers[:, at],
-            times=spells[:, at],
-            position=np.arange(at.start, at.stop),
-            **own,
-        )
+        own |= {name: values[:, sample.at] for name, values in columns.items()}
+        rows = Rows.of(position=np.arange(sample.at.start, sample.at.stop), **own)
         return Sample(sample.name, rows, sample.sampling)
 
     equations = EstimatingEquations(
@@ -190,6 +189,7 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
         weighted=choices.ratio is not None,
         imputed=choices.imputer is not None,
         stage_sizes=tuple(stage.size for stage in imputed.stages),
+        spells=spells,
         corrects_coefficients=family.corrects_coefficients
         or (choices.imputer is not None and choices.imputer.uses_outcome_model),
     )
@@ -203,7 +203,8 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
         check_system(size, "The imputation model")
         check_identified(size, encoded.source)
     if not encoded.formulas.lacking:  # otherwise the source estimates no coefficient
-        check_source_rank(parts, design, equations.source.rows, all_columns=not equations.imputed)
+        rows = by_spell(equations.source.rows, spells).rows
+        check_source_rank(parts, design, rows, all_columns=not equations.imputed)
     prepared = PreparedModel(
         encoded,
         choices,

@@ -13,6 +13,7 @@ from atrl._formula.designs import INTERCEPT, Atom, Column, Design, fill
 from atrl._prepare.basis import FormulaBasis, ImputedFactors, check_domain, check_grid, plan_grid
 from atrl._prepare.choices import ModelChoices
 from atrl._prepare.imputed import ImputedVariables, find_imputed
+from atrl._prepare.people import spell_view
 from atrl._prepare.samples import EncodedSamples
 
 MAX_EQUATIONS = 5000
@@ -39,7 +40,7 @@ class DesignParts:
     unmeasured: UnmeasuredParts
     shared_columns: list[Column]
     shared_loadings: Array  # shared_columns = shared_loadings @ shared
-    shared: Array  # on both samples
+    shared: Array  # on both samples, or on their spells
     modifiers: Array
     span: Array
     triangle: Array
@@ -124,8 +125,9 @@ def factorise(encoded: EncodedSamples, choices: ModelChoices, design: Design) ->
     modifying = [s if u else () for s, u in zip(shared, unmeasured, strict=True)]
     found, of_u = _unmeasured_parts(encoded, choices, _distinct(unmeasured, columns))
     named = _distinct(shared, columns)
-    s, of_s = _whiten_on_target(encoded, named, False)
-    m, of_m = _whiten_on_target(encoded, _distinct(modifying, columns), True)
+    by_spell = spell_view(encoded)
+    s, of_s = _whiten_on_target(by_spell, named, False)
+    m, of_m = _whiten_on_target(by_spell, _distinct(modifying, columns), True)
 
     size = len(next(iter(of_u.values()))) - 1
     check_system(len(s) + size * len(m), "The interactions with unmeasured covariates")

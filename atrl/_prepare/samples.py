@@ -35,6 +35,7 @@ class EncodedSample:
     used: Array  # which of its rows
     design_columns: tuple[Name, ...] = ()
     eligible: Array | None = None  # which are in the domain, whether complete or not
+    spells: "SampleSpells | None" = None  # where its rows are people whose covariates change
 
     @property
     def label(self) -> str:
@@ -57,9 +58,23 @@ class EncodedSample:
             return np.arange(self.at.start, self.at.start + len(self.weights), max(step, 1))
         return self.at.start + spaced(self.people, step)
 
+    def own(self, values: Array) -> Array:
+        """Each used person's value, from values for all the rows that the user gave."""
+        if self.spells is None:
+            return values[self.used]
+        return values[self.spells.sample.used][self.spells.starts]
+
     def variable(self, name: Name, role: str = "which the model uses") -> Variable:
         """Read any column of the frame, on the used rows."""
         return self.frame.variable(name, role)[self.used]
+
+
+class SampleSpells(NamedTuple):
+    """A sample with a row for each spell, where each person's begin, and their factors' values."""
+
+    sample: EncodedSample
+    starts: Array
+    values: dict[str, Array]
 
 
 class FilledGaps(NamedTuple):

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal, get_args
 
 import numpy as np
@@ -146,6 +146,12 @@ class MeasuredRows(SampleFrame):
         """The target's, and any column of probabilities."""
         return *super().design_columns, *filter(None, [self.probability_column])
 
+    def taken(self, rows: Array, data: object) -> "MeasuredRows":
+        """The same subsample, of only some of the target's rows."""
+        chances = None if self.probabilities is None else self.probabilities[rows]
+        own = {"measured": self.measured[rows], "partly": self.partly[rows]}
+        return replace(super().taken(rows, data), probabilities=chances, **own)
+
     def reachable(self, target: SampleFrame, formulas: Formulas) -> tuple[SampleFrame, list[str]]:
         """The target without those who had no chance of being measured, if they cannot matter."""
         if self.probabilities is None or not (self.probabilities[target.eligible] == 0).any():
@@ -174,7 +180,7 @@ class MeasuredRows(SampleFrame):
         """A warning about a target that is smaller than the cohort which the chances imply."""
         if self.probabilities is None:
             return None
-        chances = self.probabilities[measured.used]
+        chances = measured.own(self.probabilities)
         implied = measured.people @ (1 / chances)  # Horvitz and Thompson's estimate
         error = np.sqrt(measured.people @ ((1 - chances) / chances**2))
         size = target.counts.used

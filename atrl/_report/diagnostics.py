@@ -160,6 +160,11 @@ def summary(found: Findings, auxiliary: pd.DataFrame, unused: pd.DataFrame | Non
             "A small p-value says that a nuisance model misses the named term. These checks cannot "
             "show that the assumptions hold. See sensitivity() and calibrate()."
         ]
+    if found.proportional_hazards is not None and found.proportional_hazards.pvalue.min() < 0.05:
+        notes.append(
+            "Where an effect changes over time, give it a hazard ratio for each period, with id=. "
+            'See "Covariates that change" in the manual\'s page on survival.'
+        )
     blocks.append(_support_table(found.support))
     blocks += _auxiliary_tables(auxiliary, unused)
     if flagged := [

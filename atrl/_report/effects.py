@@ -21,7 +21,8 @@ def _ends(alpha: float) -> list[str]:
     return [f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
-def _estimates(table: pd.DataFrame, first: str, title: str, alpha: float) -> Table:
+def estimates_table(table: pd.DataFrame, first: str, title: str, alpha: float) -> Table:
+    """Estimates with their errors and intervals, under a name for the first column."""
     named = table.set_axis([first, "std err", *_ends(alpha)], axis=1)
     return Table.of(named, title)
 
@@ -33,24 +34,27 @@ def margins_summary(
     outcome: str,
     alpha: float,
     assumption: str,
+    risk: str | None,
 ) -> Summary:
     """Lay out the means, and their contrasts with the first value."""
     variable = means.index.names[-1]
     values = means.index.get_level_values(-1)
     others = values != values[0]
     against = f"against {variable} = {shown(values)[0]}"
-    blocks = [_estimates(means, "mean", f"Mean of {outcome}", alpha)]
+    noun = "risk" if risk else "mean"
+    title = f"{risk.capitalize()}: {outcome}" if risk else f"Mean of {outcome}"
+    blocks = [estimates_table(means, noun, title, alpha)]
     if others.any():
         blocks.append(
-            _estimates(differences[others], "difference", f"Differences, {against}", alpha)
+            estimates_table(differences[others], "difference", f"Differences, {against}", alpha)
         )
     if others.any() and ratios["estimate"].notna().all():
-        blocks.append(_estimates(ratios[others], "ratio", f"Ratios, {against}", alpha))
+        blocks.append(estimates_table(ratios[others], "ratio", f"Ratios, {against}", alpha))
     note = (
-        f"Each mean sets {variable} to one value for everyone in the target, and keeps their other "
-        "covariates. Standard errors include the error of that averaging."
+        f"Each {noun} sets {variable} to one value for everyone in the target, and keeps their "
+        "other covariates. Standard errors include the error of that averaging."
     )
-    return Summary("Adjusted Means in the Target", blocks, [note, assumption])
+    return Summary(f"Adjusted {noun.capitalize()}s in the Target", blocks, [note, assumption])
 
 
 def _points(ax: Axes, table: pd.DataFrame, at: np.ndarray, style: int, joined: bool) -> object:
@@ -70,7 +74,7 @@ def _label_levels(ax: Axes, values: pd.Index) -> None:
     ax.set_xlim(-0.5, len(labels) - 0.5)
 
 
-def margins_plot(means: pd.DataFrame, outcome: str, alpha: float, ax: Axes) -> Figure:
+def margins_plot(means: pd.DataFrame, what: str, alpha: float, ax: Axes) -> Figure:
     """Draw the means against the variable."""
     (panel,) = plots.panels(ax, 1)
     by_group = means.index.nlevels > 1
@@ -89,7 +93,7 @@ def margins_plot(means: pd.DataFrame, outcome: str, alpha: float, ax: Axes) -> F
         panel.set_xticks(at, shown(values))  # where there is room, as they may be codes
     if by_group:
         plots.legend_above(panel, marks, [f"{means.index.names[0]}: {g}" for g in shown(groups)])
-    plots.tidy(panel, "", values.name, f"Adjusted mean of {outcome}\n({100 * (1 - alpha):g}% CI)")
+    plots.tidy(panel, "", values.name, f"Adjusted {what}\n({100 * (1 - alpha):g}% CI)")
     return panel.figure
 
 
@@ -138,7 +142,7 @@ def curve_summary(table: pd.DataFrame, curve: Curve) -> Summary:
         )
     return Summary(
         "Dose and Response",
-        [_estimates(table, curve.ratio or "difference", curve.title, curve.alpha)],
+        [estimates_table(table, curve.ratio or "difference", curve.title, curve.alpha)],
         notes,
     )
 

@@ -14,6 +14,7 @@ from atrl._post.dose_response import DoseResponse, dose_response
 from atrl._post.e_values import e_values
 from atrl._post.margins import MarginalEffects, Margins, marginal_effects, margins
 from atrl._post.prediction import Prediction, predict
+from atrl._post.risk_curves import RiskCurves, risk_curves, risk_margins
 from atrl._post.table_one import TableOne, table_one
 from atrl._results.estimates import Estimates
 
@@ -28,8 +29,9 @@ class Effects(Estimates):
         exog: DataFrame,
         exposure: ArrayLike | None,
         offset: ArrayLike | None,
+        time: float | None = None,
     ) -> tuple[Prediction, pd.Index]:
-        prepared = self._with_rows(what).first.prepared
+        analysis = self._with_rows(what)
         if (newdata is None) == (exog is None):
             raise AtrlError(
                 f"{what} takes one frame of new rows, as newdata or as exog. The target's own rows "
@@ -37,7 +39,7 @@ class Effects(Estimates):
             )
         names = self._reported.names if getattr(self._model, "_from_matrices", False) else None
         frame = as_frame(exog if newdata is None else newdata, names)
-        return predict(prepared, self._reported, frame, exposure, offset), frame.index()
+        return predict(analysis, self._reported, frame, exposure, offset, time), frame.index()
 
     @answers_habits
     def predict(
@@ -85,6 +87,7 @@ class Effects(Estimates):
         exog: DataFrame = None,
         exposure: ArrayLike | None = None,
         offset: ArrayLike | None = None,
+        time: float | None = None,
     ) -> Prediction:
         """Predict the mean outcome, with standard errors and intervals.
 
@@ -94,6 +97,9 @@ class Effects(Estimates):
             As in `predict`.
         exposure, offset : float or array_like, optional
             As in `predict`.
+        time : float, optional
+            For a Cox model: predict the risk by this time, or with ``competing=`` the cumulative
+            incidence, of someone whose covariates stay as they are in her row.
 
         Returns
         -------
@@ -107,7 +113,7 @@ class Effects(Estimates):
         0  130.1      0.8          128.6          131.7
         1  138.3      1.4          135.6          141.0
         """
-        return self._predict("get_prediction", newdata, exog, exposure, offset)[0]
+        return self._predict("get_prediction", newdata, exog, exposure, offset, time)[0]
 
     def margins(
         self,
@@ -115,6 +121,7 @@ class Effects(Estimates):
         at: ArrayLike | None = None,
         by: str | None = None,
         *,
+        time: float | None = None,
         alpha: float = 0.05,
     ) -> Margins:
         """Estimate the target's mean outcome if everyone had one value of a variable.
@@ -131,6 +138,9 @@ class Effects(Estimates):
             measurement, round values near the target's quartiles.
         by : str, optional
             A shared variable of the model, within whose groups to average.
+        time : float
+            For a Cox model, which needs it: the means are the risks by this time or, with
+            ``competing=``, the cumulative incidences. It must lie within the target's follow-up.
         alpha : float
             Intervals have level ``1 - alpha``.
 
@@ -147,7 +157,47 @@ class Effects(Estimates):
         6         129.3      0.4     128.5     130.1
         7         132.0      0.8     130.4     133.6
         """
-        return margins(self._with_rows("margins()"), self._reported, variable, at, by, alpha)
+        analysis = self._with_rows("margins()")
+        if time is None:
+            return margins(analysis, self._reported, variable, at, by, alpha)
+        return risk_margins(analysis, self._reported, variable, at, by, time, alpha)
+
+    def risk_curves(
+        self,
+        variable: str,
+        at: ArrayLike | None = None,
+        times: ArrayLike | None = None,
+        *,
+        alpha: float = 0.05,
+    ) -> RiskCurves:
+        """Estimate the target's risk over time if everyone had one value of a variable.
+
+        It is for a Cox model. With ``competing=``, the curves are cumulative incidences. Their
+        errors include those of the baseline hazard and of the averaging.
+
+        Parameters
+        ----------
+        variable : str
+            The column of a covariate, shared or borrowed.
+        at : list, optional
+            Its values, by default as in `margins`.
+        times : list of float, optional
+            Within the target's follow-up. By default up to 100 round times, for as long as ten
+            people are at risk.
+        alpha : float
+            Intervals have level ``1 - alpha``.
+
+        Returns
+        -------
+        RiskCurves
+            Its page has an example.
+
+        See Also
+        --------
+        margins : The risks by one time, within groups too.
+        """
+        analysis = self._with_rows("risk_curves()")
+        return risk_curves(analysis, self._reported, variable, at, times, alpha)
 
     def get_margeff(
         self,

@@ -95,7 +95,7 @@ class Compatible(ImputationModel):
         if side.ours:
             side = replace(side, terms=tuple(term for term in side.terms if term not in after))
         times = formulas.special.times
-        later = set(formulas.variables([formulas.events, times[-1:]]))
+        later = set(formulas.variables([tuple(formulas.events), times[-1:]]))
         later -= set(formulas.variables([times[:-1], *formulas.terms]))  # as in age + years
         if used := [name for name in formulas.variables(side.terms) if name in later]:
             raise DataError(

@@ -23,6 +23,7 @@ READERS = {
     "results_v1.json": atrl.load,
     "results_v2_sources.json": atrl.load,
     "results_v2_subsample.json": atrl.load,
+    "results_v3_calibrated.json": atrl.load,
     "target_summary_v1.json": atrl.TargetSummary.load,
     "target_summary_v2.json": atrl.TargetSummary.load,
 }
@@ -84,7 +85,6 @@ def test_version_1_results_open():
 
 
 FITS_2 = {
-    "cox": lambda: program.timed("Surv(years, died) ~ hba1c + sex", auxiliary=["age"]),
     "sources": program.several,
     "subsample": program.with_subsample,
     "imputations": program.imputations,
@@ -98,13 +98,41 @@ def test_version_2_results_open(kind):
     fit = FITS_2[kind]()
     pd.testing.assert_frame_equal(loaded.summary_frame(), fit.summary_frame())
     tables = {
-        "cox": lambda own: own.t_test_pairwise("sex").result_frame,
         "sources": lambda own: own.sources.tests,
         "subsample": lambda own: own.components().summary_frame(),
         "imputations": lambda own: own.frac_miss_info.to_frame(),
     }
     pd.testing.assert_frame_equal(tables[kind](loaded), tables[kind](fit))
     assert loaded.auxiliary == fit.auxiliary
+
+
+def test_version_2_cox_results_keep_their_numbers():
+    """The estimator has since been corrected, so the file's own text is the reference."""
+    path = FROZEN / "results_v2_cox.json"
+    loaded, content = atrl.load(path), json.loads(path.read_text())["content"]
+    root = np.array(content["root"])
+    assert loaded.params.to_dict() == dict(zip(content["names"], content["params"], strict=True))
+    np.testing.assert_allclose(loaded.cov_params(), root @ root.T)
+    pairs = loaded.t_test_pairwise("sex").result_frame
+    np.testing.assert_allclose(pairs.iloc[0, :2], loaded.summary_frame().iloc[0, :2])
+    assert loaded.auxiliary == ["age"] and "hazard ratio" in str(loaded.summary(eform=True))
+
+
+FITS_3 = {
+    "cox": program.with_competing_event,
+    "calibrated": lambda: program.model().fit().calibrate(["hdl", "race", "smoker"]),
+    "external": program.adjusted_externally,
+}
+
+
+@pytest.mark.filterwarnings("ignore::atrl.AtrlWarning")
+@pytest.mark.parametrize("kind", FITS_3)
+def test_version_3_results_open(kind):
+    loaded, fit = atrl.load(FROZEN / f"results_v3_{kind}.json"), FITS_3[kind]()
+    pd.testing.assert_frame_equal(loaded.summary_frame(), fit.summary_frame())
+    assert loaded._reported.family.key == fit._reported.family.key
+    if kind == "calibrated":
+        pd.testing.assert_frame_equal(loaded.controls.table, fit.controls.table)
 
 
 def test_version_1_target_summary_opens():
@@ -184,7 +212,7 @@ def test_damaged_files(sample, monkeypatch):
         (b"\x80\x04pickle", "not JSON"),
         ("[" * 100_000, "not JSON"),
         ("[1]", "not a file that atrl saved"),
-        (json.dumps(document | {"version": 3}), "version 3.*Upgrade"),
+        (json.dumps(document | {"version": 4}), "version 4.*Upgrade"),
         (json.dumps(document | {"version": "1"}), "inconsistent"),
         (json.dumps(document | {"format": other}), "Open it with"),
         (text.replace('"used": ', '"used": 1'), "checksum"),

@@ -369,3 +369,12 @@ def test_a_subsample_from_both_tails_needs_its_probabilities():
         two_phase()
     for results in (two_phase("chance"), two_phase(density_ratio="y + z + tail")):
         assert abs(results.params["x"] - 0.5) < 3 * results.bse["x"]
+
+
+@pytest.mark.parametrize("family", ["rates", "Cox"])
+def test_a_right_baseline_model_passes_its_test_and_a_wrong_one_fails(family):
+    def tests(shape):
+        cell = Cell(family, shape, "source drops out")
+        return model(np.random.default_rng(0), cell, 4000).fit().diagnostics().tests.pvalue
+
+    assert tests("normal")["imputation"] > 0.01 > tests("skewed")["imputation"]

@@ -101,6 +101,7 @@ def reports(results, variable, validation):
 
     calls = {
         "estimates": lambda: [results.params, results.cov_params(), results.conf_int()],
+        "risks": lambda: [(c := results.risk_curves("drug", times=[0.5, 1])).table, c.at_risk],
         "counts": lambda: [results.nobs, results.nobs_source, results.df_resid, results.use_t],
         "summary": summary,
         "nuisances": lambda: [results.density_ratio_params, results.imputation_params],
@@ -151,6 +152,7 @@ CASES = {
     "logistic": case("ill ~ smoker + drug + age + C(stratum)", **LOGISTIC),
     "counts": case("visits ~ x + drug + age", exposure="years", **POISSON),
     "Cox": case(SURVIVAL),
+    "competing": case(SURVIVAL, competing="(event == 0) & (ill == 1)"),
     "Cox with entry": case("Surv(entry, time, event) ~ smoker + drug + age + strata(stratum)"),
     "centres": case("y ~ standardize(x, ddof=1) + center(drug) + bs(age, df=5)"),
     "splines": case(

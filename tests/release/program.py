@@ -244,6 +244,22 @@ def rates_as_before_the_compatible_imputation():
     return table(timed("died ~ hba1c + age", **options))
 
 
+def with_competing_event():
+    options = {"ties": "efron", "competing": "(died == 0) & (smoker == 1) & (years < 8)"}
+    return timed("Surv(years, died) ~ hba1c + age + sex", **options)
+
+
+@case
+def risks():
+    results = with_competing_event()
+    return [
+        *table(results),
+        results.margins("sex", time=5).differences,
+        results.risk_curves("hba1c", [5, 7], [2, 5]).table,
+        results.get_prediction(TIMED.head(2), time=5).summary_frame(),
+    ]
+
+
 @case
 def rates():
     return table(timed("died ~ hba1c + age", family=sm.families.Poisson(), exposure="years"))
@@ -307,15 +323,19 @@ def e_values_and_table_one():
     return [results.e_values(), results.e_values(rare=True), table]
 
 
-@case
-def external_adjustment():
+def adjusted_externally():
     frames = SOURCE.drop(columns="diabetes"), TARGET.drop(columns=["bmi", "smoker"])
-    results = atrl.ExternalAdjustment.from_formula(
+    return atrl.ExternalAdjustment.from_formula(
         "diabetes ~ sex + bmi + smoker + age",
         *frames,
         family=sm.families.Binomial(),
         effects={"bmi": (0.07, 0.01), "smoker": 0.2},
     ).fit()
+
+
+@case
+def external_adjustment():
+    results = adjusted_externally()
     return [results.params, results.bse, results.sensitivity(effects={"bmi": [0, 0.1]}).params]
 
 
@@ -337,5 +357,6 @@ def returned_objects():
         "MarginalEffects": results.get_margeff(),
         "DoseResponse": results.dose_response("hba1c"),
         "Prediction": results.get_prediction(SOURCE),
+        "RiskCurves": with_competing_event().risk_curves("sex", times=[5]),
         "TableOne": results.table_one(),
     }
