@@ -1,11 +1,12 @@
 """Time atrl against its peers, from data frames to standard errors, on one BLAS thread.
 
-    python benchmarks/speed.py [targets] [paths] [cox] [external] [designs] [integration] [scaling]
-        [imports]
+    python benchmarks/speed.py [targets] [paths] [cox] [poisson] [risks] [millions] [external]
+        [designs] [growth] [integration] [scaling] [imports]
 
 It needs the "bench" extra, which has lifelines.
 
-Each time is the median of several runs. atrl is always DR with one unmeasured covariate.
+Times are CPU times, and each figure is the range over three runs. Unless a line says otherwise,
+atrl is DR with one unmeasured covariate.
 """
 
 import os
@@ -19,6 +20,8 @@ import sys
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -28,6 +31,8 @@ from common import run_parts
 from delicatessen import MEstimator
 
 import atrl
+
+RUNS = 3
 
 
 class Data:
@@ -62,6 +67,11 @@ class Data:
         )
         self.design_bytes = 8 * rows * (k + 2)
 
+    def halved(self, whole):
+        """Put in other rows, of which every second one is the target's."""
+        self.whole, self.source, self.target = whole, whole[::2], whole[1::2].drop(columns="x")
+        return self
+
     def dr(self, n_boot=None, **options):
         model = atrl.DR.from_formula(self.formula, self.source, self.target, **options)
         return (
@@ -73,8 +83,8 @@ class Data:
     def ols(self):
         return smf.ols(self.formula, self.whole).fit(cov_type="HC1").bse
 
-    def glm(self):
-        return smf.glm(self.formula, self.whole, family=sm.families.Binomial()).fit().bse
+    def glm(self, family=sm.families.Binomial, **options):
+        return smf.glm(self.formula, self.whole, family=family(), **options).fit().bse
 
     def arrays(self):
         z = sm.add_constant(self.whole.filter(like="z").to_numpy())
@@ -120,23 +130,35 @@ class Data:
         return np.std(draws, axis=0, ddof=1)[[1, 0, *range(2, h.shape[1])]]
 
 
-def timed(*works, budget=30):
-    """Give each work's median time and its result, from 3 to 25 rounds.
+def timed(*works, budget=2):
+    """Each work's CPU time in each run, and its result.
 
-    The works take turns, so that a machine whose speed drifts slows them alike.
+    A run is the median of the rounds that begin within `budget` seconds. In a round the works take
+    turns, so that a machine whose speed drifts slows them alike.
     """
-    rounds, results = [], {}
-    while len(rounds) < 3 or (len(rounds) < 25 and np.sum(rounds) < budget):
-        rounds.append([])
-        for work in works:
-            start = time.perf_counter()
-            results[work] = work()
-            rounds[-1].append(time.perf_counter() - start)
-    return list(zip(np.median(rounds, axis=0), results.values(), strict=True))
+    runs, results = [], {}
+    for _ in range(RUNS):
+        rounds = []
+        while np.sum(rounds) < budget:
+            rounds.append([])
+            for work in works:
+                start = time.process_time()
+                results[work] = work()
+                rounds[-1].append(time.process_time() - start)
+        runs.append(np.median(rounds, axis=0))
+    return list(zip(np.transpose(runs), results.values(), strict=True))
+
+
+def span(values):
+    return f"{np.min(values):.3g} to {np.max(values):.3g}"
+
+
+def show(label, seconds, rest=""):
+    print(f"{label:58}{span(seconds):>18} s   {rest}", flush=True)
 
 
 def peak(work):
-    """Give the most memory that the work held at once, in bytes."""
+    """The most memory that the work held at once, in bytes."""
     tracemalloc.start()
     work()
     most = tracemalloc.get_traced_memory()[1]
@@ -144,12 +166,26 @@ def peak(work):
     return most
 
 
-def race(label, ours, peer, theirs, agree=None):
+def race(label, ours, peer, theirs, agree=None, scale=1):
+    """Time both. The peer may do only one part in `scale` of the work."""
     (mine, errors), (other, expected) = timed(ours, theirs)
     if agree:  # the peer must be doing the same job
         np.testing.assert_allclose(errors, expected, rtol=agree)
-    ratio = f"{other / mine:.1f} x faster" if agree else f"{mine / other:.2f} x its time"
-    print(f"{label:58}{mine:8.3f} s   {peer:13}{other:8.3f} s   {ratio}", flush=True)
+    other = other * scale
+    ratio = f"{span(other / mine)} x faster" if agree else f"{span(mine / other)} x its time"
+    show(label, mine, f"{peer:13}{span(other):>16} s   {ratio}")
+
+
+def in_own_process(label, function, *arguments):
+    """Show the CPU time that a function returns, and the most memory that its process held."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        seconds, memory = pool.submit(function, *arguments).result()
+    print(f"{label:58}{seconds:18.1f} s   peak {memory:.1f} GiB", flush=True)
+
+
+def cost_since(start):
+    """CPU seconds, and the most memory that this process ever held, in GiB."""
+    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def targets():
@@ -172,8 +208,9 @@ def targets():
         "500 replicates, 100,000 rows, 10 covariates",
         lambda: large.dr(500),
         "loop",
-        lambda: large.loop(500),
-        0.2,
+        lambda: large.loop(100),
+        0.3,
+        scale=5,
     )
 
 
@@ -189,7 +226,7 @@ def paths():
         peer = ("smf.glm", data.glm) if data is binary else ("OLS", data.ols)
         race(f"{label}, 100,000 rows", lambda d=data, o=options: d.dr(**o), *peer)
         [(seconds, _)] = timed(lambda d=data, o=options: d.dr(100, **o))
-        print(f"{'    100 replicates':58}{seconds:8.3f} s")
+        show("    100 replicates", seconds)
     data = Data(100_000, 20)
     race(
         "AutoImputer, 100,000 rows, 20 covariates",
@@ -200,17 +237,28 @@ def paths():
 
 
 def cohort(rows):
-    """Give the usual data with a survival time, of which about a third end in the event."""
+    """The usual data with a survival time, of which about a third end in the event."""
     data = Data(rows, 10)
     rng = np.random.default_rng(1)
     failure = rng.exponential(np.exp(-0.5 * data.whole.x - 0.3 * data.whole.z0))
     censoring = rng.uniform(0.2, 0.6, rows)
     whole = data.whole.filter(regex="^[xz]")
     data.formula = f"Surv(time, event) ~ {' + '.join(whole)}"
-    data.whole = whole.assign(time=np.minimum(failure, censoring), event=failure < censoring)
-    data.source = data.whole[::2]
-    data.target = data.whole[1::2].drop(columns="x")
-    return data
+    return data.halved(whole.assign(time=np.minimum(failure, censoring), event=failure < censoring))
+
+
+def counts(rows, rates):
+    """The usual data with a count, whose person-time varies if it is for `rates`."""
+    data = Data(rows, 10)
+    rng = np.random.default_rng(1)
+    whole = data.whole.filter(regex="^[xz]")
+    years = rng.uniform(0.5, 2, rows) if rates else 1.0
+    y = rng.poisson(years * np.exp(0.5 * whole.x + 0.3 * whole.z0 - 1))
+    return data.halved(whole.assign(y=y, years=years))
+
+
+def poisson_fit(data, rates):
+    return data.dr(family=sm.families.Poisson(), exposure="years" if rates else None)
 
 
 def cox():
@@ -223,9 +271,44 @@ def cox():
         "lifelines",
         lambda: CoxPHFitter().fit(data.whole, "time", "event"),
     )
-    data = cohort(1_000_000)
-    [(seconds, _)] = timed(data.dr)
-    print(f"{'    1,000,000 rows':58}{seconds:8.3f} s   peak {peak(data.dr) / 1e6:,.0f} MB")
+
+
+def poisson():
+    for label, rates in {"counts": False, "rates": True}.items():
+        data = counts(100_000, rates)
+        race(
+            f"Poisson {label}, 100,000 rows, 10 covariates",
+            partial(poisson_fit, data, rates),
+            "smf.glm",
+            partial(data.glm, sm.families.Poisson, exposure=data.whole.years if rates else None),
+        )
+
+
+def risks():
+    """Two curves at 100 times each, against the fit that they come from."""
+    data = cohort(100_000)
+    data.halved(data.whole.assign(died=~data.whole.event & (data.whole.index % 5 == 0)))
+
+    def fit(competing):
+        model = atrl.DR.from_formula(data.formula, data.source, data.target, competing=competing)
+        return model.fit(progress=False)
+
+    for label, competing in {"Risk curves, 100,000 rows": None, "With competing=": "died"}.items():
+        curves = partial(fit(competing).risk_curves, "x", [0, 1], np.linspace(0.005, 0.5, 100))
+        race(label, curves, "the fit", partial(fit, competing))
+
+
+def million(kind):
+    rates = kind == "Poisson rates"
+    data = cohort(1_000_000) if kind == "Cox" else counts(1_000_000, rates)
+    start = time.process_time()
+    assert np.isfinite(data.dr() if kind == "Cox" else poisson_fit(data, rates)).all()
+    return cost_since(start)
+
+
+def millions():
+    for kind in ("Cox", "Poisson counts", "Poisson rates"):
+        in_own_process(f"{kind}, 1,000,000 rows", million, kind)
 
 
 def claims(adjust, rows=5_000_000):
@@ -245,15 +328,13 @@ def claims(adjust, rows=5_000_000):
         ).fit(progress=False)
     else:
         assert np.isfinite(smf.glm(formula, target, family=binomial).fit().bse).all()
-    return time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    return cost_since(start)
 
 
 def external():
     """Each fit has a process of its own, whose memory includes the frames."""
     for label, adjust in {"ExternalAdjustment, two confounders": True, "smf.glm": False}.items():
-        with ProcessPoolExecutor(1) as pool:
-            seconds, memory = pool.submit(claims, adjust).result()
-        print(f"{label + ', 5,000,000 rows':58}{seconds:8.1f} s of CPU   peak {memory:.1f} GiB")
+        in_own_process(f"{label}, 5,000,000 rows", claims, adjust)
 
 
 def designs():
@@ -304,6 +385,37 @@ def designs():
     )
 
 
+def growth():
+    """Time against the number of sources and of strata, on the same 20,000 rows."""
+    data, target = Data(20_000, 10), Data(2_000, 10).target
+    for count in (4, 8, 16):
+        sites = {k: data.whole[k::count] for k in range(count)}
+        results = atrl.DR.from_formula(data.formula, sites, target).fit(progress=False)
+        show(
+            f"leave_one_out, {count} sources", timed(results.sources.leave_one_out, budget=1)[0][0]
+        )
+    place = data.whole.index // 2
+    design = atrl.SurveyDesign("w", "stratum")
+    for count in (10, 100, 1000, 5000):
+        data.halved(data.whole.assign(stratum=place % count))
+        fit = partial(data.dr, source_design=design, target_design=design)
+        show(f"Surveys of {count:,} strata", timed(fit, budget=0.3)[0][0])
+    data = cohort(20_000)
+    data.formula += " + strata(centre)"
+    for count, shared in [
+        (10, True),
+        (100, True),
+        (300, True),
+        (10, False),
+        (100, False),
+        (5000, False),
+    ]:
+        centre = place % count + (0 if shared else count * (data.whole.index % 2))
+        data.halved(data.whole.assign(centre=centre))
+        label = f"Cox, {count:,} strata {'in both studies' if shared else 'in each study alone'}"
+        show(label, timed(data.dr, budget=0.5)[0][0])
+
+
 def integration():
     """Terms that need a grid, and many levels."""
     data = Data(20_000, 1)
@@ -317,12 +429,13 @@ def integration():
     data.source = data.source.assign(x=pd.Categorical(np.arange(len(data.source)) % 50))
     cases["x with 50 levels, 100,000 rows"] = data
     for label, data in cases.items():
-        [(seconds, _)] = timed(data.dr, budget=5)
-        print(f"{label:58}{seconds:8.3f} s   peak {peak(data.dr) / 1e6:,.0f} MB", flush=True)
+        [(seconds, _)] = timed(data.dr, budget=0.5)
+        show(label, seconds, f"peak {peak(data.dr) / 1e6:,.0f} MB")
 
 
 def scaling():
     for rows, k, n_boot in [
+        (2_000, 10, None),
         (1_000_000, 10, None),
         (10_000_000, 10, None),
         (100_000, 100, None),
@@ -331,29 +444,31 @@ def scaling():
         (100_000, 100, 50),
     ]:
         data = Data(rows, k)
-        [(seconds, _)] = timed(lambda d=data, b=n_boot: d.dr(b))
+        [(seconds, _)] = timed(lambda d=data, b=n_boot: d.dr(b), budget=0.5)
         memory = peak(lambda d=data, b=n_boot: d.dr(b))
         label = f"{n_boot} replicates" if n_boot else "Sandwich"
-        print(
-            f"{f'{label}, {rows:,} rows, {k} covariates':58}{seconds:8.3f} s   "
+        show(
+            f"{label}, {rows:,} rows, {k} covariates",
+            seconds,
             f"peak {memory / 1e6:7,.0f} MB, {memory / data.design_bytes:.1f} x the design",
-            flush=True,
         )
 
 
 def imports():
     def seconds(module):
-        code = (
-            f"import time; t = time.perf_counter(); import {module}; print(time.perf_counter() - t)"
-        )
+        code = f"from time import process_time as now; t = now(); import {module}; print(now() - t)"
         return float(subprocess.check_output([sys.executable, "-c", code]))
 
-    ours, theirs = np.median([(seconds("atrl"), seconds("statsmodels.api")) for _ in range(9)], 0)
-    print(
-        f"{'import atrl':58}{ours:8.3f} s   statsmodels.api {theirs:.3f} s   "
-        f"{ours / theirs:.2f} x its time"
+    ours, theirs = np.transpose(
+        [(seconds("atrl"), seconds("statsmodels.api")) for _ in range(RUNS)]
+    )
+    show(
+        "import atrl", ours, f"statsmodels.api {span(theirs)} s   {span(ours / theirs)} x its time"
     )
 
 
 if __name__ == "__main__":
-    run_parts(targets, paths, cox, external, designs, integration, scaling, imports)
+    run_parts(
+        *(targets, paths, cox, poisson, risks, millions, external),
+        *(designs, growth, integration, scaling, imports),
+    )
