@@ -148,6 +148,11 @@ def check_between(name: str, value: object, low: float, high: float) -> None:
         raise AtrlError(f"{name} must be a number above {low} and below {high}.")
 
 
+def needs_rows(what: str, fix: str) -> DataError:
+    """The error for something that cannot be done from a target summary."""
+    return DataError(f"{what} needs the target's rows, which a TargetSummary lacks. {fix}.")
+
+
 def require(module: str, extra: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:

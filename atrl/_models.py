@@ -20,11 +20,11 @@ from atrl._frames.frames import MISSING, Missing
 from atrl._frames.survey import SurveyDesign
 from atrl._habits import check_cov_type, refuse_keywords
 from atrl._moments.target_moments import TargetMoments
-from atrl._prepare.choices import Estimator
+from atrl._prepare.build import prepare
 from atrl._prepare.encode import SampleFrame, encode
 from atrl._prepare.inputs import FormulaRequest
 from atrl._prepare.matrices import from_matrices
-from atrl._prepare.model import PreparedModel, prepare
+from atrl._prepare.model import Estimator, PreparedModel
 from atrl._prepare.subsample import Subsample
 from atrl._prepare.subset import Subset
 from atrl._specs import choose

@@ -1,6 +1,7 @@
 """Imports point one way, features stay in their own files, and public names are documented."""
 
 import ast
+import graphlib
 import importlib.util
 import re
 from pathlib import Path
@@ -37,7 +38,7 @@ def files_of(layer):
 
 
 def imported(code, package):
-    """Give the full name of everything that some code imports, however it is written."""
+    """The full name of everything that some code imports, however it is written."""
     names = set()
     for node in ast.walk(ast.parse(code)):
         if isinstance(node, ast.Import):
@@ -85,6 +86,32 @@ def test_that_check_sees_every_form_of_import(code):
     assert forbidden(code, "atrl._core", "_core")
 
 
+def circle(codes):
+    """Some modules that import each other in a circle, if only for types or inside a function."""
+    modules = {name.removesuffix(".__init__") for name in codes}
+    graph = {}
+    for name, code in codes.items():
+        names = imported(code, name.rpartition(".")[0])
+        graph[name.removesuffix(".__init__")] = modules & {
+            own if own in modules else own.rpartition(".")[0] for own in names
+        }
+    try:
+        graphlib.TopologicalSorter(graph).prepare()
+    except graphlib.CycleError as error:
+        return set(error.args[1])
+    return set()
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    codes = {
+        ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts): file.read_text("utf-8")
+        for file in PACKAGE.rglob("*.py")
+    }
+    assert not circle(codes)
+    codes["atrl._equations.terms"] += "if TYPE_CHECKING:\n    from .family import Family"
+    assert circle(codes) == {"atrl._equations.terms", "atrl._equations.family"}
+
+
 def test_every_module_has_a_place_and_no_folder_is_outsize():
     sizes = {layer: sum(file.stat().st_size for file in files_of(layer)) for layer in ORDER}
     assert {path.stem for path in PACKAGE.iterdir() if path.stem[:2] != "__"} == {*ORDER, "py"}
@@ -104,7 +131,7 @@ def test_nothing_asks_which_family_or_nuisance_model_it_has():
 
 
 def documented():
-    """Give the names that the API pages' directives take from the docstrings."""
+    """The names that the API pages' directives take from the docstrings."""
     pages = (Path(__file__).parents[1] / "docs" / "api").glob("*.rst")
     text = "".join(page.read_text("utf-8") for page in pages)
     return set(re.findall(r"^\.\. auto\w+:: ([\w.]+)", text, re.MULTILINE))

@@ -13,7 +13,7 @@ from atrl._checks.masking import Masking, implied_deltas, named_coefficients
 from atrl._checks.stand_ins import StandIn, read_control, why_unusable, without
 from atrl._core.arrays import Array
 from atrl._core.progress import working
-from atrl._errors import AtrlError, DataError, counted, listing, warn
+from atrl._errors import AtrlError, DataError, counted, listing, needs_rows, warn
 from atrl._fitting.analysis import FittedAnalysis, Quantity
 from atrl._fitting.calibration import Calibration, Calibrator
 from atrl._fitting.combining import Estimate
@@ -23,7 +23,6 @@ from atrl._fitting.run import estimate_of
 from atrl._formula.parsing import Namespace
 from atrl._frames.labels import Name
 from atrl._post.hypotheses import critical_value
-from atrl._prepare.choices import needs_rows
 from atrl._prepare.model import PreparedModel
 from atrl._report.backtest import plot
 from atrl._report.controls import summary

@@ -17,11 +17,10 @@ from atrl._core.frequencies import running_total
 from atrl._core.progress import tick, working
 from atrl._core.sampling import Sampling
 from atrl._covariance.statistic import Coefficients, linearised
-from atrl._errors import DataError
+from atrl._errors import DataError, needs_rows
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.support import support_table
 from atrl._nuisance.law import fitted_values
-from atrl._prepare.choices import needs_rows
 from atrl._prepare.overlap import outside_range
 from atrl._report import diagnostics as report
 from atrl._report.diagnostics import Concentration, Findings, Histograms, PlotKind

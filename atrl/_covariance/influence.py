@@ -14,8 +14,8 @@ from atrl._core.arrays import Array, chunks
 from atrl._core.influence import Influence
 from atrl._covariance.row_terms import add_slopes, row_terms
 from atrl._covariance.shifted import slope_through_shift
-from atrl._equations.family import RowFunction, SolvedEquations
-from atrl._equations.terms import EstimatingEquations, Nuisances, weighted_chunks
+from atrl._equations.family import EstimatingEquations, RowFunction, SolvedEquations
+from atrl._equations.terms import Nuisances, weighted_chunks
 
 
 class Linearisation:

@@ -14,9 +14,9 @@ from atrl._core.risk_sets import FollowUp
 from atrl._equations.blocks import design_products, expand_to_design
 from atrl._equations.mixture import Component
 from atrl._equations.terms import (
-    EstimatingEquations,
     Nuisances,
     RowWeights,
+    Terms,
     WeightedChunk,
     held_chunks,
 )
@@ -63,6 +63,13 @@ class RowFunction(ABC):
     def observed_part(self, chunk: WeightedChunk) -> Array | None:
         """Give a further term for each row, which needs no x and has no correction."""
         return None
+
+
+@dataclass(frozen=True, kw_only=True)
+class EstimatingEquations(Terms):
+    """The terms of one transfer, with the family whose score is phi."""
+
+    family: "Family"
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from atrl._core.arrays import Array
-from atrl._equations.family import NormalMoments, RowFunction
+from atrl._equations.family import EstimatingEquations, NormalMoments, RowFunction
 from atrl._equations.mixture import Component
-from atrl._equations.terms import EstimatingEquations, WeightedChunk
+from atrl._equations.terms import WeightedChunk
 
 
 @dataclass(frozen=True)

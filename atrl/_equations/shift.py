@@ -13,7 +13,8 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.rows import Rows
-from atrl._equations.terms import EstimatingEquations, Nuisances
+from atrl._equations.family import EstimatingEquations
+from atrl._equations.terms import Nuisances
 from atrl._nuisance.law import Cell, ConditionalLaw, DiscreteCell, fitted_values
 
 C = TypeVar("C", Cell, DiscreteCell)

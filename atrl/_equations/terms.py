@@ -18,7 +18,7 @@ three terms can instead be solved one by one, each of which is a concave problem
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -32,9 +32,6 @@ from atrl._nuisance.imputer import ImputerFit
 from atrl._nuisance.law import ConditionalLaw
 from atrl._nuisance.ratio import RatioFit, Role
 
-if TYPE_CHECKING:
-    from atrl._equations.family import Family
-
 KEPT = 2**26  # numbers of the imputed distributions that are held while an equation is solved
 
 
@@ -47,14 +44,13 @@ class RowWeights(NamedTuple):
 
 
 @dataclass(frozen=True)
-class EstimatingEquations:
-    """The arrays of one transfer, from a sample that has x to one that is of interest."""
+class Terms:
+    """The samples of one transfer and the terms that they give, whatever the function phi."""
 
     source: Sample
     target: Sample
     basis: Basis
     span: Array  # orthonormal (P, p): the design within (shared, u_1 m, u_2 m, ...)
-    family: "Family"
     weighted: bool  # whether the equation has the source's term: IW and DR
     imputed: bool  # whether it has the target's: IMP and DR
     stage_sizes: tuple[int, ...]  # levels in each multinomial model
@@ -74,7 +70,7 @@ class EstimatingEquations:
         weights = RowWeights(self.source.weights[None], self.target.weights[None])
         return weights._replace(given=self.given.effects.value[None]) if self.given else weights
 
-    def parts(self) -> list[tuple[int, "EstimatingEquations"]]:
+    def parts(self) -> list[tuple[int, Self]]:
         """The equations whose roots, with these signs, add up to the estimate."""
         if self.source_only or not (self.corrects_coefficients and self.weighted and self.imputed):
             return [(1, self)]
@@ -101,7 +97,7 @@ class Nuisances:
         assert self.ratio is not None
         return self.ratio(rows.ratio)
 
-    def refit(self, equations: EstimatingEquations, weights: RowWeights) -> "Nuisances":
+    def refit(self, equations: Terms, weights: RowWeights) -> "Nuisances":
         """Fit the parametric models again, in each replicate."""
         source = equations.source.rows
         ratio = self.ratio and self.ratio.refit(source, equations.target.rows, weights)
@@ -113,7 +109,7 @@ class Nuisances:
 class WeightedChunk:
     """Some rows of one sample's term."""
 
-    equations: EstimatingEquations
+    equations: Terms
     law: ConditionalLaw | None
     role: Role
     at: slice
@@ -171,7 +167,7 @@ class WeightedChunk:
 
 
 def weighted_chunks(
-    equations: EstimatingEquations, nuisances: Nuisances, weights: RowWeights
+    equations: Terms, nuisances: Nuisances, weights: RowWeights
 ) -> Iterator[WeightedChunk]:
     """The estimator's terms, a few rows at a time."""
     source = equations.source.rows
@@ -190,9 +186,7 @@ def weighted_chunks(
             yield WeightedChunk(equations, nuisances.law, "target", at, target[at], own)
 
 
-def held_chunks(
-    equations: EstimatingEquations, nuisances: Nuisances, weights: RowWeights
-) -> list[WeightedChunk]:
+def held_chunks(equations: Terms, nuisances: Nuisances, weights: RowWeights) -> list[WeightedChunk]:
     """The weighted chunks, with as many imputed distributions cached as memory allows."""
     room = KEPT
     held = []

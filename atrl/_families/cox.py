@@ -22,10 +22,10 @@ from atrl._core.risk_sets import FollowUp, Spans, running_totals
 from atrl._core.rows import Rows
 from atrl._core.spells import by_spell
 from atrl._equations.blocks import expand_to_design, total
-from atrl._equations.family import Family, RowFunction, SolvedEquations
+from atrl._equations.family import EstimatingEquations, Family, RowFunction, SolvedEquations
 from atrl._equations.mixture import Component
 from atrl._equations.people import per_person
-from atrl._equations.terms import EstimatingEquations, WeightedChunk, held_chunks
+from atrl._equations.terms import WeightedChunk, held_chunks
 from atrl._families.glm import ScoreMoments, offset_coefficients
 from atrl._families.poisson import Poisson, RateMoments
 

@@ -6,14 +6,8 @@ import numpy as np
 
 from atrl._core.arrays import Array, apply, inverse
 from atrl._equations.blocks import MANY_PARTS, add_outer_products, cross_products, total
-from atrl._equations.terms import (
-    EstimatingEquations,
-    Nuisances,
-    RowWeights,
-    WeightedChunk,
-    accumulate,
-    weighted_chunks,
-)
+from atrl._equations.family import EstimatingEquations
+from atrl._equations.terms import Nuisances, RowWeights, WeightedChunk, accumulate, weighted_chunks
 from atrl._families.glm import GeneralisedLinear, LinkMeans
 
 

@@ -21,13 +21,9 @@ from atrl._equations.blocks import (
     row_coefficients,
     total,
 )
-from atrl._equations.family import Family, RowFunction, SolvedEquations
+from atrl._equations.family import EstimatingEquations, Family, RowFunction, SolvedEquations
 from atrl._equations.mixture import Component
-from atrl._equations.terms import (
-    EstimatingEquations,
-    WeightedChunk,
-    accumulate,
-)
+from atrl._equations.terms import WeightedChunk, accumulate
 
 LinkMeans = tuple[Array, Array | float, Array | float, Array | float]  # G_0 to G_3
 

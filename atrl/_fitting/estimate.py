@@ -12,8 +12,7 @@ from atrl._equations.family import SolvedEquations, solve
 from atrl._equations.terms import Nuisances, held_chunks
 from atrl._errors import EstimationError
 from atrl._nuisance.learned import CrossFitting, FoldSplit
-from atrl._prepare.choices import NuisanceFit
-from atrl._prepare.model import PreparedModel
+from atrl._prepare.model import NuisanceFit, PreparedModel
 from atrl._prepare.samples import EncodedSamples
 from atrl._specs.imputers import skewed_count
 

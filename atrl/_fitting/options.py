@@ -9,9 +9,8 @@ import numpy as np
 from atrl._core.progress import RandomState, generator, seeds
 from atrl._covariance import ESTIMATORS, CovType
 from atrl._covariance.statistic import Covariance, Resampling, Statistic
-from atrl._errors import AtrlError, check_between, check_choice, check_count, warn
+from atrl._errors import AtrlError, check_between, check_choice, check_count, needs_rows, warn
 from atrl._nuisance.learned import CrossFitting
-from atrl._prepare.choices import needs_rows
 from atrl._prepare.model import PreparedModel
 
 HeterogeneityOption = Literal["random", "none"]

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 
-from atrl._errors import AtrlError, DataError, listing
+from atrl._errors import AtrlError, DataError, listing, needs_rows
 from atrl._fitting.analysis import Analysis, OneSource
 from atrl._fitting.several_sources import SeveralSources
 from atrl._fitting.two_phase import WithSubsample
@@ -11,7 +11,6 @@ from atrl._formula.unmeasured import named_unmeasured
 from atrl._frames.containers import DataFrame, is_frame
 from atrl._frames.survey import SurveyDesign
 from atrl._moments.target_moments import TargetMoments
-from atrl._prepare.choices import needs_rows
 from atrl._prepare.encode import SampleFrame
 from atrl._prepare.inputs import FormulaRequest, from_formula
 from atrl._prepare.subsample import MeasuredRows, Subsample, partly_measured

@@ -19,7 +19,7 @@ from atrl._fitting.heterogeneity import Heterogeneity
 from atrl._fitting.pooling import Pooling
 from atrl._fitting.rubin import Rubin
 from atrl._frames.counts import RowCounts
-from atrl._prepare.choices import Estimator
+from atrl._prepare.model import Estimator
 
 FORMAT = "atrl.results"
 POOLINGS: dict[str, type[Pooling]] = {

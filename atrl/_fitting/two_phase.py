@@ -35,9 +35,8 @@ from atrl._fitting.run import (
     run,
 )
 from atrl._formula.formulas import NuisanceFormula
-from atrl._prepare.choices import Estimator
 from atrl._prepare.inputs import Transfers
-from atrl._prepare.model import PreparedModel
+from atrl._prepare.model import Estimator, PreparedModel
 from atrl._prepare.subsample import Borrow, MeasuredRows, Subsample, check_outcome_classes
 from atrl._specs.ratios import Tilting
 

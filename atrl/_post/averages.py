@@ -12,15 +12,9 @@ from atrl._core.rows import Basis, Levels, LinearBasis, Rows
 from atrl._core.sampling import Sampling
 from atrl._covariance.influence import influence_of_mean
 from atrl._covariance.statistic import Replicates, Statistic, row_weights
-from atrl._equations.family import RowFunction, SolvedEquations
+from atrl._equations.family import EstimatingEquations, RowFunction, SolvedEquations
 from atrl._equations.mixture import Component
-from atrl._equations.terms import (
-    EstimatingEquations,
-    Nuisances,
-    RowWeights,
-    WeightedChunk,
-    weighted_chunks,
-)
+from atrl._equations.terms import Nuisances, RowWeights, WeightedChunk, weighted_chunks
 from atrl._errors import DataError
 from atrl._families.glm import GeneralisedLinear, LinkMoments, ScoreMoments
 from atrl._formula.designs import Column

@@ -11,8 +11,8 @@ from atrl._core.rows import LinearBasis, Sample
 from atrl._core.spells import SpellRows, Spells, by_spell
 from atrl._core.whitening import Coordinates
 from atrl._covariance.statistic import Coefficients
-from atrl._equations.family import solve
-from atrl._equations.terms import EstimatingEquations, Nuisances
+from atrl._equations.family import EstimatingEquations, solve
+from atrl._equations.terms import Nuisances
 from atrl._errors import AtrlError, EstimationError, warn
 from atrl._fitting.analysis import FittedAnalysis
 from atrl._fitting.reported import ReportedFit
@@ -56,7 +56,7 @@ def _regression(
         design = spells.by_person() | {"position": np.arange(n)}
     own = sample.with_columns(u=none, ratio=none, **design)
     equations = EstimatingEquations(
-        own, own, LinearBasis(), span, family, True, False, (), spells=spells
+        own, own, LinearBasis(), span, True, False, (), family=family, spells=spells
     )
     solved = solve(equations, Nuisances(w=np.ones((1, n))))
     if not solved.converged:

@@ -16,16 +16,10 @@ from atrl._core.rows import Sample
 from atrl._core.spells import by_spell
 from atrl._covariance.influence import Linearisation
 from atrl._equations.blocks import expand_to_design
-from atrl._equations.family import RowFunction
+from atrl._equations.family import EstimatingEquations, RowFunction
 from atrl._equations.mixture import Component
 from atrl._equations.people import per_person
-from atrl._equations.terms import (
-    EstimatingEquations,
-    Nuisances,
-    RowWeights,
-    WeightedChunk,
-    held_chunks,
-)
+from atrl._equations.terms import Nuisances, RowWeights, WeightedChunk, held_chunks
 from atrl._families.cox import POISSON, Cox, Increments, RiskSets, spans_of
 from atrl._families.glm import LinkMoments, ScoreMoments, offset_coefficients
 

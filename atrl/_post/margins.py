@@ -9,7 +9,7 @@ import pandas as pd
 from atrl._core.arrays import Array
 from atrl._core.frequencies import tally
 from atrl._covariance.statistic import LinearCombination, Statistic
-from atrl._errors import AtrlError, DataError, check_between, listing, warn
+from atrl._errors import AtrlError, DataError, check_between, listing, needs_rows, warn
 from atrl._families.glm import GeneralisedLinear
 from atrl._fitting.analysis import FittedAnalysis, Quantity
 from atrl._fitting.combining import Estimate
@@ -19,7 +19,6 @@ from atrl._frames.labels import MAX_NAMED_LEVELS, MIN_HOLDERS, Name
 from atrl._post.averages import AveragePredictions, GroupPrediction, WholeDesign
 from atrl._post.hypotheses import Degrees, coefficient_table, critical_value
 from atrl._post.settings import as_values, check_covariate, default_values, encode_values
-from atrl._prepare.choices import needs_rows
 from atrl._report import effects as report
 from atrl._report.plots import Axes, Figure
 from atrl._report.references import reference_notes

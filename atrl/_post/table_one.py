@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from atrl._core.arrays import Array, effective_size
-from atrl._errors import AtrlError, DataError, concerning, counted
+from atrl._errors import AtrlError, DataError, concerning, counted, needs_rows
 from atrl._fitting.estimate import FittedModel
 from atrl._frames.labels import Name
 from atrl._post.characteristics import STATISTICS, Rows, is_skewed, statistics
-from atrl._prepare.choices import needs_rows
 from atrl._prepare.samples import EncodedSample, EncodedSamples
 from atrl._report import table_one as report
 from atrl._report.labels import plain

@@ -16,9 +16,9 @@ from atrl._formula.parsing import Term
 from atrl._frames.labels import Name
 from atrl._frames.variables import Variable, pool
 from atrl._moments.target_moments import TargetMoments
-from atrl._prepare.choices import ModelChoices
 from atrl._prepare.encode import SampleFrame
 from atrl._prepare.follow_up import check_times, follow_up
+from atrl._prepare.model import ModelChoices
 from atrl._prepare.samples import EncodedSamples
 
 

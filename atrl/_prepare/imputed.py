@@ -13,12 +13,19 @@ from atrl._errors import DataError, listing
 from atrl._formula.factors import Data, Factor, quoted
 from atrl._frames.labels import Name
 from atrl._frames.variables import Variable, recode
-from atrl._prepare.choices import ImputationModel
 from atrl._prepare.samples import EncodedSamples
 
 MAX_LEVELS = 50  # of one multinomial model
 MAX_NUMERIC_LEVELS = 20  # a number with more values is never modelled by its levels
 _INVERSES: dict[str, Callable[[Array], Array]] = {"log": np.exp, "log1p": np.expm1}
+
+
+class VariableKinds:
+    """The kinds of variable that an imputation model accepts."""
+
+    wants_levels: bool | None = None  # whether it is for categorical variables; None for any
+    one_kind_only = False  # whether every variable must be of that kind
+    alternatives = ("CategoricalImputer", "LinearImputer")  # for levels, and for numbers
 
 
 @dataclass(frozen=True)
@@ -173,7 +180,7 @@ def _quantity(encoded: EncodedSamples, name: Name) -> ImputedQuantity:
 
 
 def _choose_kinds(
-    encoded: EncodedSamples, quantities: list[ImputedQuantity], imputer: ImputationModel | None
+    encoded: EncodedSamples, quantities: list[ImputedQuantity], imputer: VariableKinds | None
 ) -> list[ImputedQuantity]:
     """Assign an imputer's kind to the variables named on its left, or to all if none has it."""
 
@@ -232,7 +239,7 @@ def _stages(encoded: EncodedSamples, quantities: list[ImputedQuantity]) -> list[
 
 
 def find_imputed(
-    encoded: EncodedSamples, imputer: ImputationModel | None
+    encoded: EncodedSamples, imputer: VariableKinds | None
 ) -> tuple[list[ImputedQuantity], list[CategoricalStage]]:
     """The continuous quantities, and the stages of the categorical ones."""
     formulas = encoded.formulas

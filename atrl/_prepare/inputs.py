@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from atrl._equations.family import Family
-from atrl._errors import DataError, OverlapError, check_choice, listing
+from atrl._errors import DataError, OverlapError, check_choice, listing, needs_rows
 from atrl._families.cox import Cox, Ties
 from atrl._formula.auxiliary_terms import read_auxiliary, with_auxiliary
 from atrl._formula.factors import Factor
@@ -21,7 +21,7 @@ from atrl._frames.labels import Name
 from atrl._moments.agreement import check_portable
 from atrl._moments.target_moments import TargetMoments
 from atrl._prepare.auxiliary_columns import gap_terms, join, prune, remember_fillings
-from atrl._prepare.choices import ModelChoices, needs_rows
+from atrl._prepare.build import prepare
 from atrl._prepare.cohort import cohort_rows, only_cases, with_ties
 from atrl._prepare.encode import SampleFrame, encode
 from atrl._prepare.episodes import unlike_cuts
@@ -32,7 +32,7 @@ from atrl._prepare.external import (
     without_outcome,
 )
 from atrl._prepare.follow_up import align_follow_up
-from atrl._prepare.model import PreparedModel, prepare
+from atrl._prepare.model import ModelChoices, PreparedModel
 from atrl._prepare.outcome_terms import check_outcome_terms, person_time_as_covariate
 from atrl._prepare.people import as_people, check_constant, joined
 from atrl._prepare.samples import EncodedSample, EncodedSamples

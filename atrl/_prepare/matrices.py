@@ -12,8 +12,8 @@ from atrl._formula.formulas import Formulas, NuisanceFormula
 from atrl._frames.containers import is_frame
 from atrl._frames.frames import Frame
 from atrl._frames.labels import why_text
-from atrl._prepare.choices import ModelChoices
 from atrl._prepare.encode import SampleFrame
+from atrl._prepare.model import ModelChoices
 
 
 def read_matrix(data: Any, what: str, stem: str) -> dict[str, Array]:

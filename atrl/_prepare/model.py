@@ -1,27 +1,108 @@
-"""Turn encoded samples into estimating equations, and keep what leads back to names."""
+"""A model that is ready to fit, and the interface of its nuisance models."""
 
-from collections.abc import Container
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
 from atrl._core.arrays import Array
-from atrl._core.rows import Rows, Sample
-from atrl._core.spells import Spells, by_spell
-from atrl._equations.family import Family
-from atrl._equations.terms import EstimatingEquations
-from atrl._errors import DataError, counted
+from atrl._core.rows import Sample
+from atrl._equations.family import EstimatingEquations, Family
+from atrl._equations.terms import Nuisances
+from atrl._errors import needs_rows
 from atrl._formula.designs import Column, Design
 from atrl._formula.formulas import Formulas, NuisanceFormula
 from atrl._frames.labels import Name
-from atrl._prepare.auxiliary_columns import drop_separating
-from atrl._prepare.choices import ModelChoices
-from atrl._prepare.imputed import ImputedVariables
-from atrl._prepare.nuisance_designs import NuisanceDesign, nuisance_design
-from atrl._prepare.people import outcome_columns, spell_starts
-from atrl._prepare.regression import check_source_rank, check_system, factorise
-from atrl._prepare.samples import EncodedSample, EncodedSamples, keep_columns
+from atrl._nuisance.learned import FoldSplit
+from atrl._prepare.imputed import ImputedVariables, VariableKinds
+from atrl._prepare.nuisance_designs import NuisanceDesign, nuisance_design, nuisance_designs
+from atrl._prepare.samples import EncodedSamples
+
+Estimator = Literal["IW", "IMP", "DR", "ExternalAdjustment"]
+
+
+class NuisanceFit(NamedTuple):
+    """One fitted nuisance model, and any reasons to doubt it."""
+
+    nuisances: Nuisances
+    cautions: tuple[str, ...] = ()
+
+
+class NuisanceModel(ABC):
+    """What a density ratio and an imputation model have in common."""
+
+    cross_fitted = False  # if so it is given folds, and has no design or scores of its own
+
+    @abstractmethod
+    def formulas(self) -> dict[str, str | None]:
+        """Its formulas by role, with None for the default."""
+
+    @abstractmethod
+    def check_summarisable(self) -> None:
+        """Refuse to work from a target summary, unless the target's moments suffice."""
+
+    @abstractmethod
+    def fit(self, prepared: "PreparedModel", folds: FoldSplit | None) -> NuisanceFit:
+        """Fit on the full samples, or say why that cannot be done."""
+
+    @abstractmethod
+    def describe(self, prepared: "PreparedModel") -> dict[str, str]:
+        """Its lines of the summary, by title."""
+
+
+class ImputationModel(NuisanceModel, VariableKinds):
+    """A model of the unmeasured variables given the outcome and the shared ones."""
+
+    selects_terms = False
+    uses_outcome_model = False  # whether the outcome enters by its likelihood, not as a predictor
+
+    def suited_to(
+        self, encoded: EncodedSamples, family: Family
+    ) -> tuple["ImputationModel", EncodedSamples]:
+        """The model and the formulas to use for this outcome."""
+        return self, encoded
+
+    def with_chosen_terms(self, prepared: "PreparedModel") -> "PreparedModel":
+        """Choose further terms from the data, before the fit."""
+        return prepared
+
+
+@dataclass(frozen=True)
+class ModelChoices:
+    """An estimator with its family and nuisance models."""
+
+    estimator: Estimator
+    family: Family
+    ratio: NuisanceModel | None
+    imputer: ImputationModel | None
+    chooses_auxiliaries: bool = False
+    ratio_given: bool = False
+
+    @property
+    def models(self) -> list[NuisanceModel]:
+        """The nuisance models that the estimator has."""
+        return [model for model in (self.ratio, self.imputer) if model is not None]
+
+    @property
+    def cross_fitted(self) -> bool:
+        """Whether either nuisance model is a learner."""
+        return any(model.cross_fitted for model in self.models)
+
+    def formulas(self) -> dict[str, str | None]:
+        """The nuisance formulas by role. IW gets the default imputation, for its checks."""
+        texts: dict[str, str | None] = {"imputation": None}
+        for model in self.models:
+            texts |= model.formulas()
+        return texts
+
+    def check_summarisable(self) -> None:
+        """Refuse choices whose equations are not quadratic in the target's columns."""
+        if not self.family.is_linear:
+            raise needs_rows(f"The {self.family.name} family", "Use a linear outcome model")
+        for model in self.models:
+            model.check_summarisable()
 
 
 @dataclass(frozen=True)
@@ -97,7 +178,7 @@ class PreparedModel:
 
     def with_encoded(self, encoded: EncodedSamples) -> "PreparedModel":
         """Put in other nuisance formulas on the same rows, and build their designs."""
-        designs = _nuisance_designs(encoded, self.designs)
+        designs = nuisance_designs(encoded, self.designs)
         return replace(self, encoded=encoded).with_designs(**designs)
 
     @property
@@ -114,106 +195,3 @@ class PreparedModel:
     def on(self, source: Sample, target: Sample) -> "PreparedModel":
         """Make the same transfer between other rows."""
         return replace(self, equations=replace(self.equations, source=source, target=target))
-
-
-def _check_outcome(encoded: EncodedSamples, y: Array, family: Family) -> None:
-    for sample in encoded.with_outcome:
-        if fault := family.outcome_fault(y[sample.at]):
-            problem, fix = fault
-            where = "of" if problem.endswith(("row", "rows")) else "in"
-            name = encoded.formulas.outcome
-            raise DataError(f"The outcome {name!r} {problem} {where} the {sample.label}. {fix}.")
-
-
-def _nuisance_designs(encoded: EncodedSamples, roles: Container[str]) -> dict[str, NuisanceDesign]:
-    built: dict[NuisanceFormula, NuisanceDesign] = {}  # equal formulas share one matrix
-    designs = {}
-
-    for role, side in encoded.formulas.sides.items():
-        if role in roles:
-            if side not in built:
-                built[side] = nuisance_design(encoded, side, role)
-            designs[role] = built[side]
-    return designs
-
-
-def check_identified(size: int, source: EncodedSample) -> None:
-    """Refuse at once a large imputation model that has more coefficients than the source rows."""
-    if size > max(source.counts.used, 1500):
-        raise DataError(
-            f"The imputation model has {size:,} coefficients, more than the {source.label} has "
-            "rows, so neither they nor their covariance can be estimated. Use fewer terms, "
-            "levels or unmeasured variables."
-        )
-
-
-def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
-    """Build and check every design."""
-    family = choices.family
-    y = encoded.matrix([encoded.outcome_column])[0]
-    _check_outcome(encoded, y, family)
-    if choices.imputer is not None:
-        imputer, encoded = choices.imputer.suited_to(encoded, family)
-        choices = replace(choices, imputer=imputer)
-    design = encoded.design(encoded.formulas.terms)
-    if not family.has_intercept:
-        design = keep_columns(design, [bool(column.atoms) for column in design.columns])
-    for sample in encoded.samples:
-        if sample.counts.used <= len(design.columns):
-            raise DataError(
-                f"The {sample.label} has {counted(sample.counts.used, 'usable row')}, too few for "
-                f"{len(design.columns)} coefficients. Use more rows or fewer terms."
-            )
-    parts = factorise(encoded, choices, design)
-    imputed = parts.unmeasured.imputed
-    columns = outcome_columns(encoded, family) | {
-        "shared": parts.shared,
-        "modifiers": parts.modifiers,
-    }
-    spells = None
-    if (starts := spell_starts(encoded)) is not None:
-        spells = Spells(starts, columns)
-        columns = spells.by_person()
-
-    def arrays(sample: EncodedSample, **own: Array) -> Sample:
-        own |= {name: values[:, sample.at] for name, values in columns.items()}
-        rows = Rows.of(position=np.arange(sample.at.start, sample.at.stop), **own)
-        return Sample(sample.name, rows, sample.sampling)
-
-    equations = EstimatingEquations(
-        arrays(encoded.source, **parts.unmeasured.columns),
-        arrays(encoded.target),
-        basis=parts.unmeasured.basis,
-        span=parts.span,
-        family=choices.family,
-        weighted=choices.ratio is not None,
-        imputed=choices.imputer is not None,
-        stage_sizes=tuple(stage.size for stage in imputed.stages),
-        spells=spells,
-        corrects_coefficients=family.corrects_coefficients
-        or (choices.imputer is not None and choices.imputer.uses_outcome_model),
-    )
-    if choices.imputer is not None:
-        encoded = drop_separating(encoded, equations.source.rows.codes)
-    roles = {role for m in choices.models if not m.cross_fitted for role in m.formulas()}
-    designs = _nuisance_designs(encoded, roles)
-    if "imputation" in designs:
-        responses = len(imputed.continuous) + sum(size - 1 for size in equations.stage_sizes)
-        size = responses * len(designs["imputation"].names)
-        check_system(size, "The imputation model")
-        check_identified(size, encoded.source)
-    if not encoded.formulas.lacking:  # otherwise the source estimates no coefficient
-        rows = by_spell(equations.source.rows, spells).rows
-        check_source_rank(parts, design, rows, all_columns=not equations.imputed)
-    prepared = PreparedModel(
-        encoded,
-        choices,
-        design,
-        parts.shared_columns,
-        parts.shared_loadings,
-        parts.triangle,
-        imputed,
-        {},
-        equations,
-    )
-    return prepared.with_designs(**designs)

@@ -1,5 +1,6 @@
 """The designs of the parametric nuisance models."""
 
+from collections.abc import Container
 from dataclasses import dataclass
 
 import numpy as np
@@ -69,3 +70,15 @@ def nuisance_design(encoded: EncodedSamples, side: NuisanceFormula, role: str) -
         raise DataError(f"The {ROLES[role]} model needs an intercept. Add a constant to it.")
     kept = [[INTERCEPT, *others][j] for j in used]
     return NuisanceDesign(kept, matrix, coordinates.loadings[:, used])
+
+
+def nuisance_designs(encoded: EncodedSamples, roles: Container[str]) -> dict[str, NuisanceDesign]:
+    """The design of each of these roles' formulas."""
+    built: dict[NuisanceFormula, NuisanceDesign] = {}  # equal formulas share one matrix
+    designs = {}
+    for role, side in encoded.formulas.sides.items():
+        if role in roles:
+            if side not in built:
+                built[side] = nuisance_design(encoded, side, role)
+            designs[role] = built[side]
+    return designs

@@ -8,11 +8,11 @@ import numpy as np
 from atrl._core.arrays import Array, chunks, matrix_root
 from atrl._core.rows import Basis, LinearBasis, Rows
 from atrl._core.whitening import Coordinates, dependence, describe_dependence, independent
+from atrl._equations.family import Family
 from atrl._errors import DataError
 from atrl._formula.designs import INTERCEPT, Atom, Column, Design, fill
 from atrl._prepare.basis import FormulaBasis, ImputedFactors, check_domain, check_grid, plan_grid
-from atrl._prepare.choices import ModelChoices
-from atrl._prepare.imputed import ImputedVariables, find_imputed
+from atrl._prepare.imputed import ImputedVariables, VariableKinds, find_imputed
 from atrl._prepare.people import spell_view
 from atrl._prepare.samples import EncodedSamples
 
@@ -89,10 +89,10 @@ def _whiten_on_target(
 
 
 def _unmeasured_parts(
-    encoded: EncodedSamples, choices: ModelChoices, columns: list[Column]
+    encoded: EncodedSamples, family: Family, imputer: VariableKinds | None, columns: list[Column]
 ) -> tuple[UnmeasuredParts, Loadings]:
-    continuous, stages = find_imputed(encoded, choices.imputer)
-    continuous, grid = plan_grid(encoded.factors, columns[1:], continuous, choices.family.is_linear)
+    continuous, stages = find_imputed(encoded, imputer)
+    continuous, grid = plan_grid(encoded.factors, columns[1:], continuous, family.is_linear)
     imputed = ImputedVariables.of(encoded, continuous, stages)
     x, codes = imputed.encode(encoded.data, encoded.values, encoded.n_source, "the source")
     plain: list[Atoms] = [((quantity.direct or "", 0),) for quantity in continuous]
@@ -104,7 +104,7 @@ def _unmeasured_parts(
     coordinates = Coordinates.of(matrix, encoded.source.sampling.unweighted)
     u = coordinates.whiten_in_place(matrix)[0][1:]
     loadings = {c.atoms: v for c, v in zip(columns, coordinates.loadings.T, strict=True)}
-    if choices.imputer is not None:
+    if imputer is not None:
         check_grid(encoded, imputed, grid)
         check_domain(encoded, imputed, columns)
     kept = tuple(columns[j] for j in coordinates.keep)
@@ -118,12 +118,14 @@ def _unmeasured_parts(
     return UnmeasuredParts({"u": u, "x": x, "codes": codes}, imputed, basis), loadings
 
 
-def factorise(encoded: EncodedSamples, choices: ModelChoices, design: Design) -> DesignParts:
+def factorise(
+    encoded: EncodedSamples, family: Family, imputer: VariableKinds | None, design: Design
+) -> DesignParts:
     """Whiten the parts of the design, and find the design among their products."""
     columns = design.columns
     shared, unmeasured = (_parts(columns, encoded, side) for side in (True, False))
     modifying = [s if u else () for s, u in zip(shared, unmeasured, strict=True)]
-    found, of_u = _unmeasured_parts(encoded, choices, _distinct(unmeasured, columns))
+    found, of_u = _unmeasured_parts(encoded, family, imputer, _distinct(unmeasured, columns))
     named = _distinct(shared, columns)
     by_spell = spell_view(encoded)
     s, of_s = _whiten_on_target(by_spell, named, False)
@@ -136,7 +138,7 @@ def factorise(encoded: EncodedSamples, choices: ModelChoices, design: Design) ->
         out[: len(s)] = of_s[a] * (of_u[b][0] if b else 1)
         if b:
             out[len(s) :] = np.outer(of_u[b][1:], of_m[a]).ravel()
-    if not choices.family.has_intercept:
+    if not family.has_intercept:
         loadings[0] = 0  # centres every column, which such an equation does not notice
     keep, span = independent(loadings, 1e-14 * np.linalg.norm(loadings, axis=0))
     if len(keep) < len(columns):

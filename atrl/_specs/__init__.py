@@ -2,7 +2,7 @@
 
 from atrl._errors import AtrlError
 from atrl._families import from_statsmodels
-from atrl._prepare.choices import Estimator, ImputationModel, ModelChoices
+from atrl._prepare.model import Estimator, ImputationModel, ModelChoices
 from atrl._specs.base import imputation_model, ratio_model
 from atrl._specs.compatible import ByOutcome
 from atrl._specs.imputers import Parametric

@@ -8,7 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from atrl._core.arrays import Array
-from atrl._errors import DataError
+from atrl._errors import DataError, needs_rows
 from atrl._formula.factors import Factor
 from atrl._formula.formulas import NuisanceFormula
 from atrl._formula.parsing import Term, distinct
@@ -17,8 +17,7 @@ from atrl._nuisance.imputer import ImputerFit, given
 from atrl._nuisance.law import fitted_values
 from atrl._nuisance.multinomial import indicators
 from atrl._nuisance.selection import Response, select
-from atrl._prepare.choices import ImputationModel, needs_rows
-from atrl._prepare.model import PreparedModel
+from atrl._prepare.model import ImputationModel, PreparedModel
 from atrl._prepare.samples import EncodedSamples
 from atrl._specs.base import ImputerSpec
 from atrl._specs.imputers import Parametric, try_imputer

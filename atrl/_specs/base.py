@@ -7,7 +7,7 @@ work, so that none of that work becomes public.
 from abc import ABC, abstractmethod
 
 from atrl._errors import AtrlError
-from atrl._prepare.choices import ImputationModel, NuisanceModel
+from atrl._prepare.model import ImputationModel, NuisanceModel
 
 
 class _Spec:

@@ -7,9 +7,8 @@ from atrl._equations.terms import Nuisances
 from atrl._errors import EstimationError, listing
 from atrl._nuisance.baseline import fit_baseline
 from atrl._nuisance.learned import FoldSplit
-from atrl._prepare.choices import ImputationModel, NuisanceFit
 from atrl._prepare.external import is_timed, lacking_covariates
-from atrl._prepare.model import PreparedModel
+from atrl._prepare.model import ImputationModel, NuisanceFit, PreparedModel
 from atrl._prepare.samples import EncodedSamples
 from atrl._specs.imputers import Parametric, fitted_imputer, submodels
 

@@ -6,11 +6,10 @@ import numpy as np
 
 from atrl._equations.family import Family
 from atrl._equations.terms import Nuisances
-from atrl._errors import DataError, EstimationError, listing
+from atrl._errors import DataError, EstimationError, listing, needs_rows
 from atrl._nuisance.compatible import fit_compatible
 from atrl._nuisance.learned import FoldSplit
-from atrl._prepare.choices import ImputationModel, NuisanceFit, needs_rows
-from atrl._prepare.model import PreparedModel
+from atrl._prepare.model import ImputationModel, NuisanceFit, PreparedModel
 from atrl._prepare.samples import EncodedSamples
 from atrl._specs.base import ImputerSpec
 from atrl._specs.imputers import Parametric, fitted_imputer, submodels

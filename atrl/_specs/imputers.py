@@ -8,13 +8,12 @@ from atrl._core.arrays import Array
 from atrl._core.rows import Sample
 from atrl._core.separation import blame, runaway_direction
 from atrl._equations.terms import Nuisances
-from atrl._errors import AtrlError, EstimationError, listing
+from atrl._errors import AtrlError, EstimationError, listing, needs_rows
 from atrl._nuisance.imputer import ImputerFit, fit_imputer, given
 from atrl._nuisance.learned import FoldSplit
 from atrl._nuisance.multinomial import multinomial_equation
-from atrl._prepare.choices import ImputationModel, NuisanceFit, needs_rows
 from atrl._prepare.imputed import ImputedVariables
-from atrl._prepare.model import PreparedModel
+from atrl._prepare.model import ImputationModel, NuisanceFit, PreparedModel
 from atrl._prepare.nuisance_designs import NuisanceDesign
 from atrl._specs.base import ImputerSpec
 

@@ -3,7 +3,7 @@
 from dataclasses import KW_ONLY, dataclass
 
 from atrl._errors import AtrlError, check_between
-from atrl._prepare.choices import ImputationModel, NuisanceModel
+from atrl._prepare.model import ImputationModel, NuisanceModel
 from atrl._specs.base import ImputerSpec, RatioSpec
 from atrl._specs.learned_imputer import CrossFittedImputer
 from atrl._specs.learned_ratio import CrossFittedRatio

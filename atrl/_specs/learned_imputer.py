@@ -4,10 +4,10 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._equations.terms import Nuisances
+from atrl._errors import needs_rows
 from atrl._nuisance.anchoring import corrected_mean, least_squares, mixing_weight, share_beyond
 from atrl._nuisance.learned import FoldSplit, LearnedLaw, normal_law
-from atrl._prepare.choices import ImputationModel, NuisanceFit, needs_rows
-from atrl._prepare.model import PreparedModel
+from atrl._prepare.model import ImputationModel, NuisanceFit, PreparedModel
 from atrl._specs.cross_fit import CrossFit, excess_loss, log_loss
 from atrl._specs.imputers import submodels
 from atrl._specs.learners import Learner, LearnerError, name_of, offers

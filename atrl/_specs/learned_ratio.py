@@ -6,11 +6,10 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._equations.terms import Nuisances
-from atrl._errors import OverlapError, counted
+from atrl._errors import OverlapError, counted, needs_rows
 from atrl._nuisance.anchoring import mixing_weight, sample_chances, tilted
 from atrl._nuisance.learned import FoldSplit
-from atrl._prepare.choices import NuisanceFit, NuisanceModel, needs_rows
-from atrl._prepare.model import PreparedModel
+from atrl._prepare.model import NuisanceFit, NuisanceModel, PreparedModel
 from atrl._prepare.overlap import check_reach
 from atrl._specs.cross_fit import CrossFit, excess_loss, log_loss
 from atrl._specs.learners import Learner, name_of

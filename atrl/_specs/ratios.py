@@ -7,11 +7,10 @@ from typing import Literal
 import numpy as np
 
 from atrl._equations.terms import Nuisances
-from atrl._errors import AtrlError
+from atrl._errors import AtrlError, needs_rows
 from atrl._nuisance.learned import FoldSplit
 from atrl._nuisance.ratio import MOMENT_TOLERANCE, fit_ratio
-from atrl._prepare.choices import NuisanceFit, NuisanceModel, needs_rows
-from atrl._prepare.model import PreparedModel
+from atrl._prepare.model import NuisanceFit, NuisanceModel, PreparedModel
 from atrl._prepare.overlap import check_reach, no_ratio
 from atrl._specs.base import RatioSpec
 
