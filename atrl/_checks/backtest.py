@@ -39,7 +39,7 @@ from atrl._report.plots import Axes, Figure
 from atrl._report.summary import shown_ratio
 from atrl._report.tables import Reportable, Summary
 
-MIN_CONTRASTS = 4  # with fewer, t's quantile is over 3 and the spread is often estimated as zero
+MIN_CONTRASTS = 4  # with fewer, t's quantile is over 3 and the variance is often estimated as 0
 OUTER_BANDS = (
     "A group must lie within the range of the rest. To split by bands of a variable in the model, "
     "leave its lowest and highest values out of the bands."

@@ -69,7 +69,7 @@ def _unit_shift(
 def _starts(fit: FittedModel, shift: Shift) -> list[SolvedEquations]:
     """The unshifted solutions with, if IW needs one, an imputation model."""
     prepared = fit.prepared
-    if prepared.equations.imputed or not shift.needs_law:
+    if prepared.equations.imputed or not shift.needs_imputer:
         return fit.repeats
     prepared = prepared.with_side("imputation", prepared.formulas.sides["imputation"])
     imputer = fitted_imputer(prepared.imputed, prepared.source, "the source")

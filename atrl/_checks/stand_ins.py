@@ -56,7 +56,7 @@ def read_control(prepared: PreparedModel, name: Name) -> Array:
 
 
 def _ranks(control: Array, fitted: Array, n: int) -> Array:
-    """Where each row's control lies in its conditional law: uniform on (0, 1) in the source."""
+    """Each row's conditional quantile of the control, which is uniform in the source."""
     if len(np.unique(control)) > 2:
         residuals = control - fitted
         return (np.searchsorted(np.sort(residuals[:n]), residuals) + 0.5) / (n + 1)

@@ -32,12 +32,12 @@ def mean_and_sd(values: Array, people: Array) -> tuple[Array, Array]:
     return mean, np.sqrt(np.average((values - mean[..., None]) ** 2, axis=-1, weights=people))
 
 
-def quantile(values: Array, shares: ArrayLike, people: Array | None) -> Array:
+def quantile(values: Array, q: ArrayLike, people: Array | None) -> Array:
     """Quantiles, as ``np.quantile`` defines them."""
     if people is None or people.max() == 1:
-        return np.quantile(values, np.asarray(shares))
+        return np.quantile(values, np.asarray(q))
     order = np.argsort(values)
-    place = np.multiply(shares, people.sum() - 1)
+    place = np.multiply(q, people.sum() - 1)
     low, high = (values[order[rows_of(people[order], f(place))]] for f in (np.floor, np.ceil))
     return low + (high - low) * (place % 1)
 

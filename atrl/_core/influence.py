@@ -18,7 +18,7 @@ class Influence:
     combinations of the estimates.
     """
 
-    shares: dict[str, Array]  # each (p, rows of the whole sample)
+    weighted: dict[str, Array]  # each (p, rows of the whole sample)
     samplings: dict[str, Sampling]
 
     __array_ufunc__ = None  # makes numpy hand `matrix @ influence` to __rmatmul__
@@ -27,8 +27,8 @@ class Influence:
     def of(cls, sample: Sample, values: Array, overwrite: bool = False) -> "Influence":
         """The influence values of the sample's weighted mean of (p, n) values."""
         sampling = sample.sampling
-        shares = sampling.linearised(values, overwrite)
-        return cls({sample.name: shares}, {sample.name: sampling.whole})
+        weighted = sampling.linearised(values, overwrite)
+        return cls({sample.name: weighted}, {sample.name: sampling.whole})
 
     @classmethod
     def average(cls, several: Sequence["Influence"]) -> "Influence":
@@ -41,29 +41,31 @@ class Influence:
     def stack(cls, several: Sequence["Influence"]) -> "Influence":
         """The influence values of several estimates from the same samples, stacked."""
         first = several[0]
-        shares = {name: np.vstack([own.shares[name] for own in several]) for name in first.shares}
-        return cls(shares, first.samplings)
+        weighted = {
+            name: np.vstack([own.weighted[name] for own in several]) for name in first.weighted
+        }
+        return cls(weighted, first.samplings)
 
     def __add__(self, other: "Influence") -> "Influence":
-        shares = self.shares | other.shares
-        for name in self.shares.keys() & other.shares.keys():
-            shares[name] = self.shares[name] + other.shares[name]
-        return Influence(shares, self.samplings | other.samplings)
+        weighted = self.weighted | other.weighted
+        for name in self.weighted.keys() & other.weighted.keys():
+            weighted[name] = self.weighted[name] + other.weighted[name]
+        return Influence(weighted, self.samplings | other.samplings)
 
     def __mul__(self, factor: float) -> "Influence":
-        return Influence({name: factor * s for name, s in self.shares.items()}, self.samplings)
+        return Influence({name: factor * s for name, s in self.weighted.items()}, self.samplings)
 
     def __sub__(self, other: "Influence") -> "Influence":
         return self + other * -1
 
     def __rmatmul__(self, matrix: Array) -> "Influence":
-        return Influence({name: matrix @ s for name, s in self.shares.items()}, self.samplings)
+        return Influence({name: matrix @ s for name, s in self.weighted.items()}, self.samplings)
 
     def covariance_by_sample(self) -> dict[str, Array]:
         """Each sample's part of the covariance."""
         return {
-            name: self.samplings[name].total_covariance(shares)
-            for name, shares in self.shares.items()
+            name: self.samplings[name].total_covariance(weighted)
+            for name, weighted in self.weighted.items()
         }
 
     def covariance(self) -> Array:

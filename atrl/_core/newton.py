@@ -6,7 +6,7 @@ import numpy as np
 
 from atrl._core.arrays import Array, apply, inverse
 
-# Takes (B, k) parameters and whether to differentiate. Gives the (B, k) value and, if
+# Takes (B, k) parameters and whether to differentiate. Returns the (B, k) value and, if
 # asked, minus its (B, k, k) derivative.
 Equation = Callable[[Array, bool], tuple[Array, Array]]
 

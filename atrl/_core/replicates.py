@@ -49,10 +49,10 @@ class ReplicateSampling(Sampling):
         """The replicate weights."""
         return self.published
 
-    def total_covariance(self, shares: Array) -> Array:
+    def total_covariance(self, weighted: Array) -> Array:
         """Estimate the covariance of a total of linearised values."""
-        totals = (shares / self.weights) @ self.published.matrix.T
-        totals -= self.published.centre(totals.T, shares.sum(axis=1))[:, None]
+        totals = (weighted / self.weights) @ self.published.matrix.T
+        totals -= self.published.centre(totals.T, weighted.sum(axis=1))[:, None]
         return (totals * self.published.scales) @ totals.T
 
     def replicates(self, rng: np.random.Generator, count: int) -> Array:
@@ -70,7 +70,7 @@ def _group_counts(sizes: Array) -> Array:
     return np.minimum(sizes, np.maximum(2, np.round(GROUPS * sizes / sizes.sum()))).astype(int)
 
 
-def _dealt(units: SamplingUnits) -> tuple[SamplingUnits, Array, sparse.csr_array]:
+def _random_groups(units: SamplingUnits) -> tuple[SamplingUnits, Array, sparse.csr_array]:
     """A table's people in random groups, with each group's share of its stratum and of each row."""
     rng = np.random.default_rng(0)
     wanted = _group_counts(units.drawn)
@@ -78,7 +78,7 @@ def _dealt(units: SamplingUnits) -> tuple[SamplingUnits, Array, sparse.csr_array
     for stratum, (count, size) in enumerate(zip(wanted, units.drawn, strict=True)):
         left = units.copies * (units.stratum == stratum)
         for n in np.diff(np.arange(count + 1) * size // count):
-            if size < 10**9:  # numpy's limit, beyond which the two laws are all but the same
+            if size < 10**9:  # numpy's limit, beyond which the two distributions nearly agree
                 taken = rng.multivariate_hypergeometric(left, n)
             else:
                 taken = rng.binomial(left, min(n / left.sum(), 1))
@@ -121,7 +121,7 @@ class Jackknife:
         rows = SamplingUnits(np.arange(n), np.array([n]), frequencies=sampling.frequencies)
         units = sampling.units or rows
         if units.frequencies is not None:
-            return cls(sampling.weights, *_dealt(units))
+            return cls(sampling.weights, *_random_groups(units))
         if units.sizes.sum() > MAX_UNITS:
             return cls(sampling.weights, *_grouped(units))
         return cls(sampling.weights, units, 1 / units.sizes[units.stratum])

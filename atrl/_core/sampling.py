@@ -169,17 +169,17 @@ class Sampling:
     def linearised(self, values: Array, overwrite: bool = False) -> Array:
         """The weighted influence values of the weighted mean of (p, n) values."""
         means = (values @ self.weights)[:, None]
-        shares = np.subtract(values, means, out=values if overwrite else None)
-        shares *= self.weights
-        return shares
+        weighted = np.subtract(values, means, out=values if overwrite else None)
+        weighted *= self.weights
+        return weighted
 
-    def total_covariance(self, shares: Array) -> Array:
+    def total_covariance(self, weighted: Array) -> Array:
         """Estimate the covariance of a total of linearised values."""
         if self.units is not None:
-            return self.units.covariance(shares)
+            return self.units.covariance(weighted)
         if self.frequencies is not None:
-            shares = shares / np.sqrt(self.frequencies)
-        return shares @ shares.T * (self.size / (self.size - 1))
+            weighted = weighted / np.sqrt(self.frequencies)
+        return weighted @ weighted.T * (self.size / (self.size - 1))
 
     def covariance(self, values: Array, overwrite: bool = False) -> Array:
         """Estimate the covariance of the weighted mean of (p, n) values."""
@@ -238,9 +238,9 @@ class PartSampling(Sampling):
         return self._in_whole(super().linearised(values, overwrite))
 
     def _in_whole(self, own: Array) -> Array:
-        shares = np.zeros((len(own), len(self.of.weights)))
-        shares[:, self.rows] = own
-        return self.of._in_whole(shares) if isinstance(self.of, PartSampling) else shares
+        weighted = np.zeros((len(own), len(self.of.weights)))
+        weighted[:, self.rows] = own
+        return self.of._in_whole(weighted) if isinstance(self.of, PartSampling) else weighted
 
     def reweighted(self, replicates: Array) -> Array:
         """These rows' weights under (B, n) replicate weights of the whole."""
@@ -276,6 +276,6 @@ class MomentSampling(Sampling):
         """Centre (p, n) values. Here it is their weights that vary."""
         return values - (values @ self.weights)[:, None]
 
-    def total_covariance(self, shares: Array) -> Array:
+    def total_covariance(self, weighted: Array) -> Array:
         """Estimate the covariance of a total of linearised values."""
-        return shares @ self.weights_covariance @ shares.T
+        return weighted @ self.weights_covariance @ weighted.T

@@ -9,7 +9,7 @@ from atrl._core.newton import Equation
 from atrl._errors import listing
 
 
-def runaway_direction(equation: Equation, start: Array) -> Array | None:
+def divergence_direction(equation: Equation, start: Array) -> Array | None:
     """Take Newton steps. Under separation they settle into one direction, and never shrink."""
     params = start[None].copy()
     step = None
@@ -23,7 +23,7 @@ def runaway_direction(equation: Equation, start: Array) -> Array | None:
     return step if step is not None and np.linalg.norm(step) > 1e-3 else None
 
 
-def blame(names: Sequence[str], moves: Array, spreads: Array) -> str:
+def diverging_columns(names: Sequence[str], moves: Array, spreads: Array) -> str:
     """The columns whose standardised coefficients move most."""
     sizes = np.abs(moves) * spreads
     named = [name for name, size in zip(names, sizes, strict=True) if size > sizes.max() / 4]

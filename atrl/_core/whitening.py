@@ -9,7 +9,7 @@ from scipy.linalg import lapack, solve_triangular
 from atrl._core.arrays import Array, chunks
 from atrl._errors import listing
 
-COLLINEAR = 1e-9  # a column's part outside the earlier ones, relative to its spread
+COLLINEAR = 1e-9  # a column's residual on the earlier ones, relative to its standard deviation
 ROUNDING = 2e-14  # the same relative to its mean, where floats run out of digits
 
 
@@ -36,8 +36,8 @@ def dependence(matrix: Array, keep: Sequence[int], j: int) -> list[int]:
     """The kept columns of which column j is a linear combination."""
     earlier = [i for i in keep if i < j]
     sizes = np.linalg.norm(matrix, axis=0)
-    shares = np.linalg.lstsq(matrix[:, earlier] / sizes[earlier], matrix[:, j], rcond=None)[0]
-    return [i for i, s in zip(earlier, shares, strict=True) if abs(s) > 1e-7 * sizes[j]]
+    coefs = np.linalg.lstsq(matrix[:, earlier] / sizes[earlier], matrix[:, j], rcond=None)[0]
+    return [i for i, s in zip(earlier, coefs, strict=True) if abs(s) > 1e-7 * sizes[j]]
 
 
 def describe_dependence(names: Sequence[str], j: int, parts: Sequence[int]) -> str:

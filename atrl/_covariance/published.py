@@ -19,8 +19,8 @@ class _NormalErrors(Sampling):
     def has_rows(self) -> bool:
         return False
 
-    def total_covariance(self, shares: Array) -> Array:
-        return shares @ shares.T
+    def total_covariance(self, weighted: Array) -> Array:
+        return weighted @ weighted.T
 
     def replicates(self, rng: np.random.Generator, count: int) -> Array:
         return rng.normal(1, size=(count, len(self.weights)))

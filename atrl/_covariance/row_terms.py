@@ -8,7 +8,7 @@ from atrl._core.arrays import Array
 from atrl._core.rows import Basis
 from atrl._equations.family import NormalMoments, RowFunction
 from atrl._equations.mixture import Component, component, observed
-from atrl._equations.shift import ShiftedLaw
+from atrl._equations.shift import ShiftedDistribution
 from atrl._equations.terms import WeightedChunk
 from atrl._nuisance.compatible import CompatibleFit
 from atrl._nuisance.imputer import ImputerFit
@@ -68,7 +68,7 @@ def _under_nodes(chunk: WeightedChunk, function: RowFunction, fit: CompatibleFit
 
     posterior = fit.posterior(chunk.rows)
     cells = posterior.cells()
-    if isinstance(chunk.law, ShiftedLaw):
+    if isinstance(chunk.law, ShiftedDistribution):
         cells = chunk.law.applied(chunk.rows, cells)
     return posterior.differentiate(cells, at_nodes)
 

@@ -12,7 +12,7 @@ from atrl._core.arrays import Array
 from atrl._covariance.row_terms import add_slopes, row_terms
 from atrl._equations.family import RowFunction
 from atrl._equations.mixture import Component, component, observed
-from atrl._equations.shift import ShiftedLaw, moved_x
+from atrl._equations.shift import ShiftedDistribution, moved_x
 from atrl._equations.terms import WeightedChunk
 from atrl._nuisance.compatible import CompatibleFit
 from atrl._nuisance.imputer import ImputerFit
@@ -21,7 +21,9 @@ from atrl._nuisance.law import DiscreteCell, observed_in
 STEP = 1e-6  # of a standardised variable, to differentiate a formula's transforms
 
 
-def _through_means(chunk: WeightedChunk, function: RowFunction, law: ShiftedLaw) -> list[Array]:
+def _through_means(
+    chunk: WeightedChunk, function: RowFunction, law: ShiftedDistribution
+) -> list[Array]:
     """The derivative of each row's term in the mean about which each cell is scaled."""
     rows, basis, shift = chunk.rows, chunk.equations.basis, law.shift
     cells = list(law.cells(rows))
@@ -54,7 +56,7 @@ def slope_through_shift(
 ) -> Array | float:
     """A chunk's (size, parameters) derivative in the imputation model, through the shift."""
     law, rows = chunk.law, chunk.rows
-    if imputer is None or not isinstance(law, ShiftedLaw) or not law.shift.needs_law:
+    if imputer is None or not isinstance(law, ShiftedDistribution) or not law.shift.needs_imputer:
         return 0.0
     shift = law.shift
     derivative = np.zeros((size, imputer.size))
@@ -67,7 +69,9 @@ def slope_through_shift(
         if (known := function.observed_part(chunk)) is not None:
             whole = whole + known
         whole = whole * (chunk.weights / law.total(rows))
-        tilts = imputer.chance_slopes(rows, lambda levels: shift.tilt(rows, levels[shift.index]))
+        tilts = imputer.probability_slopes(
+            rows, lambda levels: shift.tilt(rows, levels[shift.index])
+        )
         for place, design, slope in tilts:
             derivative[:, place] -= whole @ (slope[0] if design is None else design * slope).T
     return derivative

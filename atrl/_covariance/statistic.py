@@ -81,7 +81,7 @@ def _first_order(solved: SolvedEquations, weights: Replicates) -> Array:
     if solved.equations.family.is_linear:
         return solved.params
     own = influence(solved)
-    changes = (weights[k] @ (s / own.samplings[k].weights).T for k, s in own.shares.items())
+    changes = (weights[k] @ (s / own.samplings[k].weights).T for k, s in own.weighted.items())
     change = np.sum(list(changes), axis=0)
     is_near = np.linalg.norm(change, axis=1, keepdims=True) < NEARLY_LINEAR
     return solved.params + np.where(is_near, change, 0)

@@ -9,7 +9,7 @@ import numpy as np
 from atrl._core.arrays import Array, gram, pairs
 from atrl._core.rows import Rows
 
-MANY_PARTS = 3  # from which `add_outer_products` pays
+MANY_PARTS = 3  # from which `add_outer_products` is the faster
 
 
 def row_coefficients(rows: Rows, coefficients: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What a family must provide, and the solving of its equation."""
+"""The interface of a family, and the solution of its estimating equation."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -45,14 +45,14 @@ class RowFunction(ABC):
 
     @abstractmethod
     def moments(self, chunk: WeightedChunk, law: Component) -> NormalMoments:
-        """Give the expectations within one component."""
+        """The expectations within one component."""
 
     def expand_to_design(self, chunk: WeightedChunk, values: Array) -> Array:
-        """Give all of f's elements for each row."""
+        """All of f's elements for each row."""
         return expand_to_design(chunk.rows, values)
 
     def design_products(self, chunk: WeightedChunk, values: Array, design: Array) -> Array:
-        """Give ``expand_to_design(chunk, values) @ design.T``."""
+        """The cross-products ``expand_to_design(chunk, values) @ design.T``."""
         return design_products(chunk.rows, values, design)
 
     def totals(self, chunk: WeightedChunk, values: Array) -> Array:
@@ -61,7 +61,7 @@ class RowFunction(ABC):
         return np.hstack([self.design_products(chunk, v, ones) for v in values.swapaxes(0, 1)])
 
     def observed_part(self, chunk: WeightedChunk) -> Array | None:
-        """Give a further term for each row, which needs no x and has no correction."""
+        """A further term for each row, which needs no x and has no correction."""
         return None
 
 
@@ -138,25 +138,25 @@ class Family(ABC):
 
     @abstractmethod
     def inverse_link(self, predictor: Array) -> Array:
-        """Give the prediction at a linear predictor."""
+        """The inverse link function."""
 
     @abstractmethod
     def link_slope(self, predictor: Array) -> Array:
-        """Give the derivative of that prediction."""
+        """The derivative of the inverse link function."""
 
     @abstractmethod
     def start(self, equations: EstimatingEquations) -> Array:
-        """Give coefficients to start from."""
+        """The starting values of the coefficients."""
 
     @abstractmethod
     def equation(
         self, chunks: Sequence[WeightedChunk], params: Array, differentiate: bool
     ) -> tuple[Array, Array]:
-        """Give the equation at (B, p) coefficients and, if asked, minus its derivative."""
+        """The estimating function at (B, p) coefficients and, if asked, minus its derivative."""
 
     @abstractmethod
     def row_terms(self, solved: SolvedEquations) -> list[RowFunction]:
-        """Give the functions whose means add up to the equation, to first order."""
+        """The functions whose means add up to the equation, to first order."""
 
     def solve_block(
         self,
@@ -165,13 +165,13 @@ class Family(ABC):
         weights: RowWeights,
         start: Array,
     ) -> tuple[Array, Array]:
-        """Give (B, p) coefficients, NaN where there are none, and a single fit's information."""
+        """The (B, p) roots, NaN where there is none, and a single fit's information matrix."""
         equation = partial(self.equation, held_chunks(equations, nuisances, weights))
         params = find_root(equation, start + np.zeros((len(weights.source), 1)))
         return params, equation(params, True)[1] if len(params) == 1 else np.empty(0)
 
     def outcome_fault(self, y: Array) -> tuple[str, str] | None:
-        """Say what is wrong with a sample's outcome, to follow its name, and the fix."""
+        """Any fault in a sample's outcome, as a phrase to follow its name, and the fix."""
         low, high = self.outcome_range
         if bad := int(((y < low) | (y > high)).sum()):
             fix = f"For the {self.name} family it must be {self.outcome_rule}"
@@ -181,25 +181,25 @@ class Family(ABC):
         return None
 
     def outcome_rows(self, y: Array, offset: Array | None, times: FollowUp | None) -> Array:
-        """Give what the equation needs of each row: y, and then any offset."""
+        """What the equation needs of each row: y, and then any offset."""
         return y[None] if offset is None else np.array([y, offset])
 
     def name_of_ratio(self, y: Array, has_offset: bool) -> str | None:
-        """Give a better name than `ratio_name` for this outcome, if there is one."""
+        """A better name than `ratio_name` for this outcome, if there is one."""
         return None
 
     def trend_in_time(
         self, solved: SolvedEquations
     ) -> tuple[Array, Array, list[RowFunction]] | None:
-        """Give what a test of effects that change over time needs, where there is a time."""
+        """What a test of effects that change over time needs, where there is a time."""
         return None
 
-    def doubt_outcome(self, y: Array) -> str | None:
-        """Say what is suspicious of an outcome that is in range, to follow its name."""
+    def outcome_warning(self, y: Array) -> str | None:
+        """Any warning about an outcome that is in range, as a phrase to follow its name."""
         return None
 
     def no_solution(self) -> str:
-        """Say why the equation may have no root."""
+        """Why the equation may have no root."""
         return (
             f"The {self.name} regression does not converge. Usually this is "
             "separation: some level or range of the covariates has only one outcome value. "

@@ -28,7 +28,7 @@ class _Summed:
 
 @dataclass(frozen=True)
 class _PerPerson(RowFunction):
-    """Her spells differ in their designs, so all of f's elements are formed before the sum."""
+    """A person's sum of f. Spells differ in their designs, so f is expanded before the sum."""
 
     function: RowFunction
 

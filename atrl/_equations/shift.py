@@ -15,7 +15,7 @@ from atrl._core.arrays import Array
 from atrl._core.rows import Rows
 from atrl._equations.family import EstimatingEquations
 from atrl._equations.terms import Nuisances
-from atrl._nuisance.law import Cell, ConditionalLaw, DiscreteCell, fitted_values
+from atrl._nuisance.law import Cell, ConditionalDistribution, DiscreteCell, fitted_values
 
 C = TypeVar("C", Cell, DiscreteCell)
 
@@ -31,7 +31,7 @@ class Shift:
     raised: Array | None = None  # if categorical: 1 for the stage's levels whose odds rise
 
     @property
-    def needs_law(self) -> bool:
+    def needs_imputer(self) -> bool:
         """Whether the source's rows can be moved only with an imputation model."""
         return self.raised is not None or self.scale != 1
 
@@ -47,10 +47,10 @@ class Shift:
 
 
 @dataclass(frozen=True)
-class ShiftedLaw:
-    """A `ConditionalLaw` for the shifted target."""
+class ShiftedDistribution:
+    """A `ConditionalDistribution` for the shifted target."""
 
-    law: ConditionalLaw
+    law: ConditionalDistribution
     shift: Shift
 
     def total(self, rows: Rows, cells: Iterable[Cell] | None = None) -> Array:
@@ -72,7 +72,7 @@ class ShiftedLaw:
         return iter(self.applied(rows, list(self.law.cells(rows))))
 
 
-def moved_x(rows: Rows, law: ConditionalLaw | None, shift: Shift) -> Array:
+def moved_x(rows: Rows, law: ConditionalDistribution | None, shift: Shift) -> Array:
     """The source's (q, 1, 1, n) continuous variables as they would be in the target."""
     x = rows.x.copy()
     j = shift.index
@@ -89,7 +89,7 @@ def shifted(
     """The shifted equation. The rows keep their observed `x`, for the imputer's scores."""
     rows = equations.source.rows
     law = nuisances.law
-    new_law = ShiftedLaw(law, shift) if law else None
+    new_law = ShiftedDistribution(law, shift) if law else None
     nuisances = replace(nuisances, law=new_law)
     if not equations.weighted:
         return equations, nuisances

@@ -29,10 +29,10 @@ from atrl._equations.given import Given
 from atrl._equations.mixture import Component, component, observed
 from atrl._nuisance.compatible import CompatibleFit
 from atrl._nuisance.imputer import ImputerFit
-from atrl._nuisance.law import ConditionalLaw
+from atrl._nuisance.law import ConditionalDistribution
 from atrl._nuisance.ratio import RatioFit, Role
 
-KEPT = 2**26  # numbers of the imputed distributions that are held while an equation is solved
+KEPT = 2**26  # array elements of imputed distributions that are cached while an equation is solved
 
 
 class RowWeights(NamedTuple):
@@ -86,7 +86,7 @@ class Nuisances:
     """The nuisance functions, and the parametric fits that they come from, if any."""
 
     w: Array | None = None  # (1, n) on the source rows; replicates evaluate `ratio` as they go
-    law: ConditionalLaw | None = None
+    law: ConditionalDistribution | None = None
     ratio: RatioFit | None = None
     imputer: ImputerFit | CompatibleFit | None = None
 
@@ -110,7 +110,7 @@ class WeightedChunk:
     """Some rows of one sample's term."""
 
     equations: Terms
-    law: ConditionalLaw | None
+    law: ConditionalDistribution | None
     role: Role
     at: slice
     rows: Rows

@@ -225,7 +225,7 @@ class Cox(Family):
         return np.exp(predictor)
 
     def link_slope(self, predictor: Array) -> Array:
-        """The derivative of that."""
+        """The derivative of the inverse link function."""
         return np.exp(predictor)
 
     def start(self, equations: EstimatingEquations) -> Array:

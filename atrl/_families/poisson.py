@@ -88,7 +88,7 @@ class Poisson(GeneralisedLinear):
         """Call it a risk ratio for a binary outcome with no person-time."""
         return "risk ratio" if not has_offset and ((y == 0) | (y == 1)).all() else None
 
-    def doubt_outcome(self, y: Array) -> str | None:
+    def outcome_warning(self, y: Array) -> str | None:
         """A warning of yes and no coded as 1 and 2, which the log link would take as counts."""
         if y.min() == 1 and y.max() == 2 and not (y % 1).any():
             return "takes only the values 1 and 2. If those are yes and no, code them 1 and 0."

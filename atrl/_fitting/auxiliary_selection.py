@@ -9,7 +9,7 @@ import numpy as np
 from atrl._errors import AtrlError, held_warnings
 from atrl._formula.factors import Factor
 from atrl._frames.labels import Name
-from atrl._nuisance.selection import Charges, Response, select
+from atrl._nuisance.selection import Penalties, Response, select
 from atrl._prepare.auxiliary_columns import auxiliary_terms, drop_separating, join, prune
 from atrl._prepare.candidates import Candidate, Screen, responses
 from atrl._prepare.model import PreparedModel
@@ -55,8 +55,8 @@ def _choose(prepared: PreparedModel) -> tuple[list[Candidate], dict[Name, str]]:
         [Response(x, weights, len(screen.base), False) for x in responses(prepared)],
         size,
         # Leaving out a useful column costs more than keeping an idle one, so a column is
-        # charged as by the AIC. The second charge holds back the best of many idle ones.
-        Charges(2, 2 * np.log(count)),
+        # penalised as by the AIC. The second penalty holds back the best of many idle ones.
+        Penalties(2, 2 * np.log(count)),
     )
     chosen = []
     room = min(size, prepared.target.sampling.effective_size()) / ROWS_PER_COLUMN

@@ -1,7 +1,7 @@
 """A covariance that is widened by how far negative controls miss.
 
-Each value's variance gains ``(K tau^2 + 3 prior^2) / (K + 3)``, where tau is the spread of the K
-controls' misses beyond their noise. The prior is the error that the source would cause if it
+Each value's variance gains ``(K tau^2 + 3 prior^2) / (K + 3)``, where tau is the excess standard
+deviation of K controls' misses. The prior is the error that the source would cause if it
 had `PRIOR_SIZE` people, and the gains are correlated as that error is.
 """
 
@@ -85,7 +85,7 @@ class Calibrator:
     """A `Combiner` of an estimate, which comes first, and each control's miss of it."""
 
     source_size: float
-    centring: Array | None = None  # takes the values to those whose spreads are estimated
+    centring: Array | None = None  # takes the values to those whose variances are estimated
 
     def __call__(self, parts: Mapping[str, Estimate]) -> Estimate:
         """The first estimate, with the wider covariance."""

@@ -123,7 +123,7 @@ def cautions(fit: FittedModel, bse: Array, options: FitOptions) -> Iterator[str]
     if uses_target and independent and (text := same_people(prepared.encoded)):
         yield text
     for sample in prepared.equations.samples.values():
-        if doubt := prepared.choices.family.doubt_outcome(sample.rows.y):
+        if doubt := prepared.choices.family.outcome_warning(sample.rows.y):
             yield f"The outcome {formulas.outcome!r} {doubt}"
             break
     if not formulas.external:

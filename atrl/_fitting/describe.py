@@ -1,4 +1,4 @@
-"""Name the fitted nuisance models, and give their coefficients in the user's units."""
+"""The fitted nuisance models' names, and their coefficients in the user's units."""
 
 import numpy as np
 import pandas as pd
@@ -17,7 +17,7 @@ from atrl._prepare.samples import EncodedSamples
 
 
 def describe_models(fit: FittedModel) -> dict[str, str]:
-    """Give a line for each nuisance model."""
+    """A line for each nuisance model."""
     choices = fit.prepared.choices
     special = fit.prepared.formulas.special
     given = {"Competing": special.competing, "Person": special.person}
@@ -60,7 +60,7 @@ def _describe_auxiliaries(prepared: PreparedModel) -> dict[str, str]:
 
 
 def codings(prepared: PreparedModel) -> dict[str, pd.DataFrame]:
-    """Give the columns of each term that is one categorical factor, at each of its levels."""
+    """The columns of each term that is one categorical factor, at each of its levels."""
     tables = {}
     for term, (start, stop) in prepared.design.terms.items():
         columns = prepared.design.columns[start:stop]
@@ -79,7 +79,7 @@ def invariance(prepared: PreparedModel) -> str:
 
 
 def ratio_params(fit: FittedModel) -> pd.DataFrame | None:
-    """Give eta, for which the ratio is ``exp(d'eta)``."""
+    """The coefficients eta of the density ratio ``exp(d'eta)``."""
     ratio = fit.nuisances.ratio
     if ratio is None:
         return None
@@ -88,7 +88,7 @@ def ratio_params(fit: FittedModel) -> pd.DataFrame | None:
 
 
 def imputation_params(fit: FittedModel) -> pd.DataFrame | None:
-    """Give a column for each log odds, mean and modelled log variance."""
+    """A column for each log odds, mean and modelled log variance."""
     imputer = fit.nuisances.imputer
     imputed = fit.prepared.imputed
     if imputer is None:

@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from atrl._core.arrays import Array
-from atrl._core.separation import blame, runaway_direction
+from atrl._core.separation import divergence_direction, diverging_columns
 from atrl._covariance.statistic import Coefficients
 from atrl._equations.family import SolvedEquations, solve
 from atrl._equations.terms import Nuisances, held_chunks
@@ -75,11 +75,11 @@ def _no_solution(prepared: PreparedModel, solved: SolvedEquations) -> str:
     with np.errstate(all="ignore"):
         start = family.start(equations)
         chunks = held_chunks(equations, solved.nuisances, equations.weights)
-    step = runaway_direction(partial(family.equation, chunks), start)
+    step = divergence_direction(partial(family.equation, chunks), start)
     if step is None:
         return text
     spreads = np.linalg.norm((equations.span @ prepared.triangle)[1:], axis=0)
-    return text + blame(prepared.design.names, prepared.original(step), spreads)
+    return text + diverging_columns(prepared.design.names, prepared.original(step), spreads)
 
 
 def _solve(

@@ -15,8 +15,8 @@ def _hashed(texts: object) -> str:
     return hashlib.sha256(repr(texts).encode()).hexdigest()[:16]
 
 
-def _mark(sample: Sample, moments: list[float]) -> float:
-    """One number made of a sample's size and moments, from which none can be read back."""
+def _moment_hash(sample: Sample, moments: list[float]) -> float:
+    """A hash of a sample's size and moments, from which none can be recovered."""
     y = sample.rows.y
     mean = sample.mean(y)
     values = [sample.sampling.size, mean, sample.mean((y - mean) ** 2), *moments]
@@ -39,6 +39,6 @@ def fingerprints(prepared: PreparedModel) -> Fingerprints:
     return Fingerprints(
         nuisances=_hashed(asked),
         encoding=_hashed(columns),
-        source=_mark(prepared.source, [*prepared.imputed.scales.ravel(), *levels]),
-        target=_mark(prepared.target, prepared.target_means.tolist()),
+        source=_moment_hash(prepared.source, [*prepared.imputed.scales.ravel(), *levels]),
+        target=_moment_hash(prepared.target, prepared.target_means.tolist()),
     )

@@ -36,8 +36,8 @@ def _of_eigenvalues(matrix: Array, function: Callable[[Array], Array]) -> Array:
 def between_source_covariance(estimates: Array, within: Array, a: Array) -> Array:
     """The moment estimate of Sigma under given weights, made positive semi-definite."""
     deviations = estimates - a @ estimates
-    spread = (deviations.T * a) @ deviations - np.tensordot(a * (1 - a), within, 1)
-    return _of_eigenvalues(spread / (a @ (1 - a)), np.positive)
+    excess = (deviations.T * a) @ deviations - np.tensordot(a * (1 - a), within, 1)
+    return _of_eigenvalues(excess / (a @ (1 - a)), np.positive)
 
 
 def _weights(within: Array, between: Array) -> Array:

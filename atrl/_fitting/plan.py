@@ -20,7 +20,7 @@ Target = SampleFrame | TargetMoments
 
 
 def source_names(sources: Iterable[object]) -> list[str]:
-    """Give the keys of a dict of sources as text, which a file can hold."""
+    """The keys of a dict of sources as text, which a file can hold."""
     names = [str(name) for name in sources]
     if not names or len(set(names)) < len(names):
         raise AtrlError(

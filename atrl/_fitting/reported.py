@@ -200,7 +200,7 @@ class ReportedFit:
 
     @property
     def cov_type(self) -> str:
-        """How that was estimated."""
+        """The type of the covariance estimator."""
         return self.estimate.cov_type
 
     @property
@@ -210,7 +210,7 @@ class ReportedFit:
 
     @property
     def df_resid(self) -> float:
-        """Those degrees of freedom."""
+        """The samples' degrees of freedom."""
         return self.estimate.df_resid
 
     @property
@@ -220,7 +220,7 @@ class ReportedFit:
 
     @property
     def replicates(self) -> pd.DataFrame | None:
-        """The bootstrap's, with a row of NaN for each one that failed."""
+        """The bootstrap replicates, with a row of NaN for each one that failed."""
         replicates = self.estimate.replicates
         return None if replicates is None else pd.DataFrame(replicates, columns=self.names)
 

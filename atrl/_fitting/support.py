@@ -48,7 +48,7 @@ class Support:
     size: float
 
     def reasons(self) -> Iterator[tuple[Array, Array, str]]:
-        """Give each way to be fragile: which coefficients are, their counts, and its words."""
+        """For each kind of sparse data: the coefficients affected, their counts, and a phrase."""
         yield self.level < IN_A_LEVEL, self.level, "in a level that it compares"
         least = np.where(np.isnan(self.level), EVENTS, EVENTS_IN_A_LEVEL)
         yield self.events < least, self.events, "with the rarer outcome"
@@ -82,7 +82,7 @@ def _shares(
     in_source: bool,
     events: Array | None,
 ) -> tuple[Array, Array]:
-    """Give the people behind columns ``loadings @ design``, and the events' share of them."""
+    """The effective size behind columns ``loadings @ design``, and the events' share of it."""
     size = loadings.shape[1]
     parts = list(chunks(len(rows), size, least=1024))
     moments = sum(gram(_design(rows[at], in_source), weights[None, at])[0] for at in parts)
@@ -103,7 +103,7 @@ def _shares(
 
 
 def _level_codes(prepared: PreparedModel, code: str, at: slice) -> Array | None:
-    """Give a factor's levels on a sample, if it is categorical or a number with two values."""
+    """A factor's levels on a sample, if it is categorical or a number with two values."""
     factor = prepared.encoded.factors[code]
     values = prepared.encoded.values[code]
     if factor.levels is not None:
@@ -119,7 +119,7 @@ def _level_codes(prepared: PreparedModel, code: str, at: slice) -> Array | None:
 def _smallest_level(
     prepared: PreparedModel, sample: EncodedSample, columns: list[Column], weights: Array
 ) -> Array:
-    """Give the effective size of the smallest level that each column of levels compares."""
+    """The effective size of the smallest level that each column of levels compares."""
     sizes: dict[str, Array | None] = {}
     for code in dict.fromkeys(code for column in columns for code, _ in column.atoms):
         codes = _level_codes(prepared, code, sample.at)
@@ -142,7 +142,7 @@ def _smallest_level(
 
 
 def _is_regular(rows: Rows, mass: Array, in_source: bool) -> bool:
-    """Tell quickly that no row can hold much of any coefficient's variance."""
+    """Whether a quick bound shows that no row holds much of any coefficient's variance."""
     if in_source:
         # The nuisance designs are whitened on the source, so a row's length is its leverage.
         design = rows.imputation if len(rows.imputation) else rows.ratio
@@ -156,7 +156,7 @@ def _is_regular(rows: Rows, mass: Array, in_source: bool) -> bool:
 
 
 def _in_summary(prepared: PreparedModel, columns: list[Column], means: Array) -> Support:
-    """Give what a target summary can tell, which is the size of each level."""
+    """The counts that a target summary has, which are the sizes of the levels."""
     n = prepared.encoded.target.counts.used
     codings = [column.atoms[0][1] if len(column.atoms) == 1 else 0 for column in columns]
     is_level = [not isinstance(coding, int) and set(coding) == {0, 1} for coding in codings]
@@ -219,7 +219,7 @@ def _in_sample(fit: FittedModel, role: Role, quick: bool) -> Support:
 
 
 def support_table(fit: FittedModel) -> pd.DataFrame:
-    """Give every count, by coefficient and sample."""
+    """Every count, by coefficient and sample."""
     tables = {}
     for support in (_in_sample(fit, role, quick=False) for role in fit.prepared.equations.samples):
         counts = {"leverage": support.leverage, "level": support.level, "events": support.events}
@@ -281,7 +281,7 @@ def _dominated_variables(fit: FittedModel) -> Iterator[str]:
 
 
 def fragile(fit: FittedModel) -> Iterator[str]:
-    """Give a message for each way in which coefficients rest on a few people."""
+    """A message for each way in which coefficients rest on a few people."""
     equations = fit.prepared.equations
     yield from _few_people(fit, _in_sample(fit, "source", quick=True))
     if equations.imputed:  # IW takes only means from the target

@@ -92,12 +92,12 @@ class Formulas:
         return replace(self, factors=factors)
 
     def variables(self, terms: Iterable[Iterable[str]] | None = None) -> list[Name]:
-        """List the columns that some terms use; by default, that any formula does."""
+        """The columns that some terms use; by default, that any formula does."""
         codes = self.factors if terms is None else (code for term in terms for code in term)
         return list(dict.fromkeys(v for code in codes for v in self.factors[code].variables))
 
     def required_variables(self) -> list[Name]:
-        """List the columns of the regression, its outcome included."""
+        """The columns of the regression, its outcome included."""
         return self.variables([(self.outcome,), *self.terms, self.special.codes])
 
     @property
@@ -112,7 +112,7 @@ class Formulas:
         return f"Surv({', '.join([*times, self.outcome])})" if times else self.outcome
 
     def check_gaps(self, data: Data, eligible: Array, label: str) -> None:
-        """Speak up about any factor that is written for missing values."""
+        """Warn about any factor that is written for missing values."""
         for factor in self.factors.values():
             if not factor.is_bare:
                 factor.check_gaps(data, eligible, label)
@@ -128,7 +128,7 @@ class Formulas:
         return [term for side in self.sides.values() for term in side.terms]
 
     def is_shared(self, code: str) -> bool:
-        """Tell whether a factor can be computed in both samples."""
+        """Whether a factor can be computed in both samples."""
         return not any(name in self.unmeasured for name in self.factors[code].variables)
 
     def in_source(self, term: Term) -> bool:
@@ -136,7 +136,7 @@ class Formulas:
         return not any(name in self.lacking for name in self.variables([term]))
 
     def is_borrowed(self, term: Term) -> bool:
-        """Tell whether a term uses an unmeasured variable."""
+        """Whether a term uses an unmeasured variable."""
         return not all(map(self.is_shared, term))
 
     def shared_part(self, term: Term) -> Term:
@@ -144,7 +144,7 @@ class Formulas:
         return tuple(code for code in term if self.is_shared(code))
 
     def default_side(self) -> tuple["Formulas", NuisanceFormula]:
-        """Give the intercept, the outcome, and the shared terms and variables."""
+        """The intercept, the outcome, and the shared terms and variables."""
         terms = distinct([(), (self.outcome,), *map(self.shared_part, self.terms)])
         present = {*self.variables(terms[2:]), *self.unmeasured}
         # A variable may occur only beside an unmeasured one, as z does in I(x / z).
@@ -155,7 +155,7 @@ class Formulas:
         )
 
     def special_predictors(self, person_time: bool) -> list[Term]:
-        """List the entry time, strata and offsets that both default nuisance models have."""
+        """The entry time, strata and offsets that both default nuisance models have."""
         special = self.special
         is_exposure = person_time and special.exit is None
         offsets = () if is_exposure else special.offsets
@@ -168,7 +168,7 @@ class Formulas:
     def with_follow_up(
         self, person_time: bool, columns: Container[Name], caller: Namespace
     ) -> tuple["Formulas", list[Term]]:
-        """Give the term by which the imputation model knows each row's follow-up, if any."""
+        """The term by which the imputation model knows each row's follow-up, if any."""
         if self.special.exit is not None:
             name = "cumulative_hazard"
             while name in columns:

@@ -156,7 +156,7 @@ class ChunkMoments:
             return WhitenedRows(m, z, weights[at].copy(), group[at].copy())
 
         used = tally(group, people, len(members))
-        large = (used >= _worth_a_square(blocks)) | (len(members) == 1 and (None, None) in members)
+        large = (used >= _break_even_rows(blocks)) | (len(members) == 1 and (None, None) in members)
         large &= not clustered
         squares = {int(index): np.zeros((size, size)) for index in np.flatnonzero(large)}
         totals = np.zeros((len(members), size))
@@ -208,7 +208,7 @@ class ChunkMoments:
                     map_m @ rows.modifiers, map_z @ rows.shared, rows.weights, at[rows.group]
                 )
             )
-        waiting = _fold_in(WhitenedRows.stacked(moved), squares, _worth_a_square([m, z]))
+        waiting = _fold_in(WhitenedRows.stacked(moved), squares, _break_even_rows([m, z]))
         return cls([m, z], list(place), totals, members, used, parts[0].clustered, squares, waiting)
 
     def check_labels(self) -> None:
@@ -267,7 +267,7 @@ def _numbered(labels: Sequence[Any]) -> tuple[Array, list[Any]]:
     return np.array(codes, dtype=int), list(place)
 
 
-def _worth_a_square(blocks: Sequence[ColumnBlock]) -> int:
+def _break_even_rows(blocks: Sequence[ColumnBlock]) -> int:
     """The number of rows that take as much room as the sum of their outer products."""
     ranks = [len(block.loadings) for block in blocks]
     return max(count_products(*ranks) ** 2 // (sum(ranks) + 2), 64)

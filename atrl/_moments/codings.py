@@ -36,7 +36,7 @@ def _is_other(level: object) -> bool:
     return not isinstance(level, str | int | float)
 
 
-def _held_otherwise(variable: Variable) -> Iterator[pd.Series]:
+def _other_dtypes(variable: Variable) -> Iterator[pd.Series]:
     """The same values as another site might hold them."""
     codes, levels = (
         variable.categories() if variable.levels is None else (variable.values, variable.levels)
@@ -57,7 +57,7 @@ def _depends_on_coding(factor: Factor, name: Name, data: Data, values: Array) ->
     if variable.levels is None and len(np.unique(variable.values[:5000])) > MAX_CODES:
         return True
     try:
-        for series in _held_otherwise(variable):
+        for series in _other_dtypes(variable):
             other = factor({**data, name: as_variable(series)}, "the target")
             if other.shape != values.shape or not np.allclose(other, values, rtol=1e-12, atol=0):
                 return True

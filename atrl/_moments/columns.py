@@ -28,11 +28,11 @@ from atrl._moments.target_moments import Key
 MAX_LEVELS = 62  # more give too many products; if they are ids, that is the better reason
 
 
-def _spread(values: Array, gaps: Array, filler: float) -> Array:
+def _expanded(values: Array, gaps: Array, filler: float) -> Array:
     """Put the observed rows' values back among all the rows."""
-    spread = np.full((*values.shape[:-1], len(gaps)), filler, dtype=values.dtype)
-    spread[..., ~gaps] = values
-    return spread
+    expanded = np.full((*values.shape[:-1], len(gaps)), filler, dtype=values.dtype)
+    expanded[..., ~gaps] = values
+    return expanded
 
 
 @dataclass(frozen=True)
@@ -85,7 +85,7 @@ class ChunkColumns:
             self.codings[code, name] = coding
         self.factors[code] = factor
         filler = 0 if factor.levels is None else -1
-        self.values[code] = values if gaps is None else _spread(values, gaps, filler)
+        self.values[code] = values if gaps is None else _expanded(values, gaps, filler)
 
     def level_counts(self) -> dict[str, Counter[Any]]:
         """Count the rows in each level. A numeric factor has none."""

@@ -62,7 +62,7 @@ class Tails:
         spread = squares.sum() + counts @ (means - mean) ** 2
         return cls(outer.ends, int(counts.sum()), mean, spread)
 
-    def gives_away(self, least: int, centred: bool) -> bool:
+    def discloses(self, least: int, centred: bool) -> bool:
         """Whether fewer than `least` people dominate the column's third moment."""
         centre = self.mean if self.count else np.median(self.ends)
         distance = np.sort(np.abs(self.ends - centred * centre))
@@ -119,5 +119,5 @@ class Extremes:
 
     def revealing(self, least: int) -> list[str]:
         """The terms in which fewer than `least` people are extreme outliers."""
-        keys = (key for key, tails in self.tails.items() if tails.gives_away(least, key != WEIGHTS))
+        keys = (key for key, tails in self.tails.items() if tails.discloses(least, key != WEIGHTS))
         return list(dict.fromkeys(":".join(code for code, _ in key) for key in keys))

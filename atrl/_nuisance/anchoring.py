@@ -66,9 +66,9 @@ def corrected_mean(design: Array, x: Array, correction: Array, weights: Array) -
     return linear + np.clip(2 * best, 0, 1) * novel
 
 
-def chance_of(codes: Array, chances: Array) -> Array:
+def observed_probability(codes: Array, probabilities: Array) -> Array:
     """The probability of each row's observed level, from (levels, rows) probabilities."""
-    return chances[codes, np.arange(len(codes))]
+    return probabilities[codes, np.arange(len(codes))]
 
 
 def mixing_weight(parametric: Array, learned: Array, codes: Array, weights: Array) -> float:
@@ -78,8 +78,8 @@ def mixing_weight(parametric: Array, learned: Array, codes: Array, weights: Arra
     """
     from scipy.optimize import brentq
 
-    base = np.maximum(chance_of(codes, parametric), 1e-12)
-    gain = chance_of(codes, learned) - base
+    base = np.maximum(observed_probability(codes, parametric), 1e-12)
+    gain = observed_probability(codes, learned) - base
 
     def slope(share: float) -> float:
         return float(weights[: len(codes)] @ (gain / (base + share * gain)))
@@ -90,7 +90,7 @@ def mixing_weight(parametric: Array, learned: Array, codes: Array, weights: Arra
     return most if slope(most) >= 0 else brentq(slope, 0, most)
 
 
-def sample_chances(ratio: Array, in_target: Array, weights: Array) -> Array:
+def membership_probabilities(ratio: Array, in_target: Array, weights: Array) -> Array:
     """The (2, rows) probabilities of being in each sample, from a ratio of any scale."""
     from scipy.optimize import brentq
     from scipy.special import expit
@@ -101,7 +101,7 @@ def sample_chances(ratio: Array, in_target: Array, weights: Array) -> Array:
     def excess(shift: float) -> float:
         return float(weights @ (expit(log_odds + shift) - in_target))
 
-    # Chances of exactly 0 and 1 do not move, so there may be no root.
+    # Probabilities of exactly 0 and 1 do not move, so there may be no root.
     shift = brentq(excess, -30, 30) if excess(-30) < 0 < excess(30) else 0.0
     return expit(np.array([-1, 1])[:, None] * (log_odds + shift))
 

@@ -17,8 +17,8 @@ from atrl._core.rows import Basis, Rows, Sample
 from atrl._core.spells import Spells, by_spell
 from atrl._nuisance.imputer import ImputerFit, fit_imputer, given
 from atrl._nuisance.law import DiscreteCell
-from atrl._nuisance.location_scale import Classes, LocationScale, ResidualLaw
-from atrl._nuisance.posterior import STEP, CompatibleLaw, Posterior
+from atrl._nuisance.location_scale import Classes, LocationScale, ResidualDistribution
+from atrl._nuisance.posterior import STEP, CompatibleDistribution, Posterior
 from atrl._nuisance.rates import RIDGE, RateModel
 
 # Of the residuals' classes in standard deviations, by the number of axes that they divide.
@@ -27,7 +27,7 @@ FINEST = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompatibleFit(CompatibleLaw):
+class CompatibleFit(CompatibleDistribution):
     """The distribution, with the samples that it was fitted to."""
 
     source: Sample  # as fitted; an equation's own may have been shifted
@@ -44,7 +44,7 @@ class CompatibleFit(CompatibleLaw):
             return None
         residuals, _, scales = regression.residuals(h, rows.x)
         classes, step = _classes(self, residuals / scales, scales)
-        continuous = ResidualLaw.fit(regression, classes, h, rows.x, weights)
+        continuous = ResidualDistribution.fit(regression, classes, h, rows.x, weights)
         return replace(self, continuous=continuous, step=step)
 
     def _late_chunks(self, index: int, count: int = 1) -> Iterator[tuple[Array, Posterior]]:
@@ -103,7 +103,9 @@ class CompatibleFit(CompatibleLaw):
         if continuous is not None:
             h = given(rows, rows.codes, sizes)
             regression = LocationScale.fit(h, rows.x, weights[0], continuous.regression.alpha)
-            continuous = ResidualLaw.fit(regression, continuous.classes, h, rows.x, weights[0])
+            continuous = ResidualDistribution.fit(
+                regression, continuous.classes, h, rows.x, weights[0]
+            )
         categories = fit_imputer(_without_x(rows), sizes, weights[0], self.categories)
         spells = by_spell(rows, self.spells)
         outcomes = tuple(m.refit(spells.rows, spells.repeat(weights[0])) for m in self.outcomes)

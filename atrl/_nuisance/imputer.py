@@ -121,7 +121,7 @@ class ImputerFit:
         for at, pair in enumerate(normal.pairs, normal.size - len(normal.pairs)):
             yield PredictorSlope(slice(at, at + 1), np.ones((1, len(rows))), by_correlation[pair])
 
-    def chance_slopes(
+    def probability_slopes(
         self, rows: Rows, value: Callable[[tuple[int, ...]], Array]
     ) -> Iterator[PredictorSlope]:
         """Differentiate the mean of a function of the levels."""

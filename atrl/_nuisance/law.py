@@ -110,14 +110,14 @@ class PredictorSlope(NamedTuple):
         return self._replace(place=slice(self.place.start + start, self.place.stop + start))
 
 
-class ConditionalLaw(Protocol):
+class ConditionalDistribution(Protocol):
     """A fitted imputation model."""
 
     def cells(self, rows: Rows) -> Iterator[Cell]:
         """The conditional distribution on these rows, cell by cell."""
 
 
-def fitted_values(imputer: ConditionalLaw, rows: Rows) -> tuple[Array, Array]:
+def fitted_values(imputer: ConditionalDistribution, rows: Rows) -> tuple[Array, Array]:
     """The (q, n) means and standard deviations in each source row's own cell."""
     mean = np.zeros(rows.x.shape)
     sd = np.zeros(rows.x.shape)

@@ -94,8 +94,8 @@ class CrossFitting:
 
 
 @dataclass(frozen=True)
-class LearnedLaw:
-    """A `ConditionalLaw` that looks up each row's out-of-fold predictions."""
+class LearnedDistribution:
+    """A `ConditionalDistribution` that looks up each row's out-of-fold predictions."""
 
     sizes: tuple[int, ...]
     root: Array  # (1, q, q)
@@ -118,7 +118,9 @@ class LearnedLaw:
             yield NormalCell(levels, chance, stored[:0], stored[:0], self.root)
 
 
-def normal_law(x: Array, mean: Array, size: Array, folds: FoldSplit) -> LearnedLaw:
+def normal_distribution(
+    x: Array, mean: Array, size: Array, folds: FoldSplit
+) -> LearnedDistribution:
     """Complete the predicted means with the covariance of the source's residuals.
 
     `size` predicts each residual's absolute size. Its square, rescaled to the residuals'
@@ -137,4 +139,4 @@ def normal_law(x: Array, mean: Array, size: Array, folds: FoldSplit) -> LearnedL
             "The learner's residuals are zero or collinear, so an unmeasured variable is a "
             "function of the others and the shared ones. Remove it from the formula."
         )
-    return LearnedLaw((), root, folds.positions, np.vstack([mean, size]))
+    return LearnedDistribution((), root, folds.positions, np.vstack([mean, size]))

@@ -86,7 +86,7 @@ class LocationScale:
 
 
 @dataclass(frozen=True)
-class ResidualLaw:
+class ResidualDistribution:
     """The whole model. Parameters run gamma_1, alpha_1, nodes_1, gamma_2, ..., then log masses."""
 
     regression: LocationScale
@@ -97,7 +97,7 @@ class ResidualLaw:
     @classmethod
     def fit(
         cls, regression: LocationScale, classes: Classes, h: Array, x: Array, weights: Array
-    ) -> "ResidualLaw":
+    ) -> "ResidualDistribution":
         """Estimate each class's mean and share."""
         mean, scale = regression(h)
         masses = classes.totals(weights)

@@ -121,7 +121,7 @@ def fit_log_linear(g: Array, sizes: Array, weights: Array, start: Array) -> Arra
     return find_root(equation, start)
 
 
-def _first_guess(h: Array, g: Array, x: Array, weights: Array) -> Array:
+def _starting_values(h: Array, g: Array, x: Array, weights: Array) -> Array:
     """Alternate between mean and variance, as the likelihood is concave in each alone."""
     alpha = np.zeros((len(weights), len(g)))
     for cycle in range(3):
@@ -150,7 +150,7 @@ def fit_normal(h: Array, g: Array, x: Array, weights: Array, start: NormalFit | 
         fits = []
         for j, values in enumerate(x):
             if start is None:
-                first = _first_guess(h, g, values, weights)
+                first = _starting_values(h, g, values, weights)
             else:
                 first = np.hstack([start.gamma[:, j], start.alpha[:, j]])
             fits.append(_fit_with_variance(h, g, values, weights, first))

@@ -20,7 +20,7 @@ from atrl._core.rows import Basis, Rows
 from atrl._core.spells import Spells, by_spell
 from atrl._nuisance.imputer import ImputerFit, given
 from atrl._nuisance.law import DiscreteCell, PredictorSlope
-from atrl._nuisance.location_scale import ResidualLaw
+from atrl._nuisance.location_scale import ResidualDistribution
 from atrl._nuisance.rates import RateModel
 
 STEP = 1e-6  # of a standardised variable, for derivatives
@@ -29,11 +29,11 @@ Integrand = Callable[[DiscreteCell], Array]  # the (c, K, n) values of a functio
 
 
 @dataclass(frozen=True, kw_only=True)
-class CompatibleLaw:
+class CompatibleDistribution:
     """The baseline model and the outcome models, whose parameters run in this order."""
 
     categories: ImputerFit
-    continuous: ResidualLaw | None
+    continuous: ResidualDistribution | None
     outcomes: tuple[RateModel, ...]  # the regression's own event first
     basis: Basis
     spells: Spells | None = None
@@ -69,7 +69,7 @@ class CompatibleLaw:
         """The same distribution, cell by cell."""
         return iter(self.posterior(rows).cells())
 
-    def chance_slopes(
+    def probability_slopes(
         self, rows: Rows, value: Callable[[tuple[int, ...]], Array]
     ) -> list[PredictorSlope]:
         """Differentiate the mean of a function of the levels."""
@@ -111,7 +111,7 @@ class _Likelihood:
 class Posterior:
     """The distribution of x on some rows, given their outcomes."""
 
-    def __init__(self, law: CompatibleLaw, rows: Rows) -> None:
+    def __init__(self, law: CompatibleDistribution, rows: Rows) -> None:
         self.law = law
         self.rows = rows
         self.spells = by_spell(rows, law.spells)

@@ -121,7 +121,7 @@ def fit_ratio(
     """Fit the ratio on the full samples."""
     equation = _Balance(source, target, weights, k, penalty)
     eta = find_root(equation, np.zeros_like(equation.fixed))
-    # Convergence is judged by the moments themselves, not by the solver's word.
+    # Convergence is judged by the moments themselves, not by the solver's status.
     gap, information = equation(eta, True)
     means = source.ratio @ weights[0][0]
     return RatioFit(eta, k, penalty, float(np.abs(gap).max()), information[0], means)

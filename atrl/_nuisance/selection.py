@@ -21,7 +21,7 @@ class Response(NamedTuple):
     unit_variance: bool  # true of a linearised logistic model, where it is not estimated
 
 
-class Charges(NamedTuple):
+class Penalties(NamedTuple):
     """The criterion's penalty for each coefficient, and for each group of columns."""
 
     coefficient: float
@@ -36,11 +36,11 @@ def _partial_out(moments: Array, k: int) -> Array:
 @dataclass(frozen=True)
 class _Search:
     moments: Array  # given the base terms; the response comes last
-    spread: Array  # each candidate column's weighted sum of squares
+    sums_of_squares: Array  # each candidate column's weighted sum of squares
     unit_variance: Array
     candidates: Sequence[Sequence[int]]
     size: float
-    charges: Charges
+    penalties: Penalties
 
     def columns(self, chosen: Sequence[int]) -> list[int]:
         return sorted({column for index in chosen for column in self.candidates[index]})
@@ -53,11 +53,11 @@ class _Search:
             pivots = np.einsum("rjj->rj", np.linalg.cholesky(own)) ** 2
         except np.linalg.LinAlgError:
             return np.inf
-        if (pivots[:, :-1] <= NEW_SHARE * self.spread[:, columns]).any():
+        if (pivots[:, :-1] <= NEW_SHARE * self.sums_of_squares[:, columns]).any():
             return np.inf
         fit = np.where(self.unit_variance, pivots[:, -1], np.log(pivots[:, -1])).sum()
-        penalty = self.charges.coefficient * len(columns) * len(own)
-        return float(self.size * fit + penalty + self.charges.group * len(chosen))
+        penalty = self.penalties.coefficient * len(columns) * len(own)
+        return float(self.size * fit + penalty + self.penalties.group * len(chosen))
 
 
 def select(
@@ -66,7 +66,7 @@ def select(
     candidates: Sequence[Sequence[int]],
     responses: Sequence[Response],
     size: float,
-    charges: Charges | None = None,
+    penalties: Penalties | None = None,
 ) -> list[int]:
     """Choose among groups of `columns` to go beside `base`, for every response at once.
 
@@ -88,8 +88,8 @@ def select(
         np.array([response.unit_variance for response in responses]),
         candidates,
         size,
-        # The BIC, and a charge for the best of many candidates looking good by chance.
-        charges or Charges(np.log(size), np.log(len(candidates))),
+        # The BIC, and a penalty for the best of many candidates looking good by chance.
+        penalties or Penalties(np.log(size), np.log(len(candidates))),
     )
     chosen: set[int] = set()
     best = search.criterion([])

@@ -53,7 +53,7 @@ def _no_time(sample: SampleFrame, formulas: Formulas, person_time: bool) -> Arra
 
 
 def _blank_zeros(sample: SampleFrame, name: str, y: Array, person_time: bool) -> str | None:
-    """A doubt about an event or a count that is never 0 but is often missing."""
+    """A warning about an event or a count that is never 0 but is often missing."""
     rows, count = sample.eligible & ~np.isnan(y), sample.frame.count
     known, gaps = y[rows], count(sample.eligible & ~rows)
     if gaps <= max(4, count(rows) / 20) or known.min(initial=2) != 1:
@@ -144,7 +144,7 @@ def cohort_rows(
 
 
 def only_cases(encoded: EncodedSamples) -> str | None:
-    """A doubt about a cohort in which nobody is censored, beside one in which many are."""
+    """A warning about a cohort in which nobody is censored, beside one in which many are."""
     if encoded.formulas.special.exit is None:
         return None
     event = encoded.values[encoded.formulas.outcome][0]

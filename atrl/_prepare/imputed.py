@@ -198,7 +198,7 @@ def _choose_kinds(
     chosen = []
     for quantity in quantities:
         named = quantity.variables[0] in left
-        # A regressor would give a 0/1 number a constant variance, so it has no say.
+        # A regressor would give a 0/1 number a constant variance, so it does not decide.
         has_say = wish if one_kind else named or to_all
         discrete = is_discrete(quantity, wish if has_say else None)
         if left and not named and wish in (None, discrete):

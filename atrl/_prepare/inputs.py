@@ -179,7 +179,7 @@ class Transfers:
 
 
 def _misplaced_exposure(request: FormulaRequest, formulas: Formulas, family: Family) -> str | None:
-    """A doubt about ``exposure=`` outside a model of rates. A linear model refuses it."""
+    """A warning about ``exposure=`` outside a model of rates. A linear model refuses it."""
     logs = [code for code in request.offsets if code.startswith("np.log(")]
     if not logs or (family.person_time and formulas.special.exit is None):
         return None

@@ -142,7 +142,7 @@ class PreparedModel:
 
     @property
     def to_original(self) -> Array:
-        """The matrix that does the same."""
+        """The matrix that takes whitened coefficients to the named ones."""
         return self.original(np.eye(len(self.triangle)))
 
     def nuisance_columns(self, role: str) -> list[Column]:
@@ -151,7 +151,7 @@ class PreparedModel:
         return [column for column in design.columns if column.atoms]
 
     def known_columns(self) -> list[Column]:
-        """List the outcome, and the shared columns of the regression and the nuisance models."""
+        """The outcome, and the shared columns of the regression and the nuisance models."""
         formulas = self.formulas
         columns = [] if formulas.external else [self.encoded.outcome_column]
         columns += [

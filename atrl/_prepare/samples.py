@@ -78,7 +78,7 @@ class SampleSpells(NamedTuple):
 
 
 class FilledGaps(NamedTuple):
-    """What stands in an auxiliary variable's gaps, and how many each sample has."""
+    """What stands in an auxiliary variable's missing values, and how many each sample has."""
 
     filling: Variable  # one value
     source: int = 0
@@ -154,7 +154,7 @@ class EncodedSamples:
         return Column(outcome, ((outcome, 0),))
 
     def doubted(self, *doubts: str | None) -> "EncodedSamples":
-        """Warn of any doubts, and keep them for the summary."""
+        """Issue any warnings, and keep them for the summary."""
         found = tuple(filter(None, doubts))
         for doubt in found:
             warn(doubt)

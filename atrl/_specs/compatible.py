@@ -149,7 +149,7 @@ class ByOutcome(Parametric):
     def suited_to(
         self, encoded: EncodedSamples, family: Family
     ) -> tuple[ImputationModel, EncodedSamples]:
-        """Whichever it is."""
+        """The compatible model or the regression, whichever suits the outcome."""
         if encoded.formulas.sides["imputation"].ours and has_counts(encoded, family):
             return Compatible(None).suited_to(encoded, family)
         return Parametric(None), encoded

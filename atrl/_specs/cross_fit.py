@@ -12,7 +12,12 @@ from atrl._core.progress import run_tasks
 from atrl._core.rows import Sample
 from atrl._errors import DataError, EstimationError, counted, require
 from atrl._formula.formulas import ROLES
-from atrl._nuisance.anchoring import chance_of, least_squares, linear_design, training_residuals
+from atrl._nuisance.anchoring import (
+    least_squares,
+    linear_design,
+    observed_probability,
+    training_residuals,
+)
 from atrl._nuisance.learned import FoldSplit
 from atrl._prepare.model import PreparedModel
 from atrl._specs.learner_weights import weight_keyword
@@ -119,7 +124,7 @@ class CrossFit:
 
 def log_loss(codes: Array, chances: Array) -> Array:
     """Each row's loss, which is large but finite where its level was ruled out."""
-    return -np.log(np.maximum(chance_of(codes, chances), 1e-6))
+    return -np.log(np.maximum(observed_probability(codes, chances), 1e-6))
 
 
 def excess_loss(learned: Array, parametric: Array, samples: Sequence[Sample]) -> float:

@@ -6,7 +6,7 @@ import numpy as np
 
 from atrl._core.arrays import Array
 from atrl._core.rows import Sample
-from atrl._core.separation import blame, runaway_direction
+from atrl._core.separation import divergence_direction, diverging_columns
 from atrl._equations.terms import Nuisances
 from atrl._errors import AtrlError, EstimationError, listing, needs_rows
 from atrl._nuisance.imputer import ImputerFit, fit_imputer, given
@@ -116,7 +116,7 @@ def try_imputer(imputed: ImputedVariables, sample: Sample) -> ImputerFit:
         return fit_imputer(sample.rows, sizes, sample.weights[None])
 
 
-def _runaway(sample: Sample, sizes: list[int], stage: int, design: NuisanceDesign | None) -> str:
+def _separators(sample: Sample, sizes: list[int], stage: int, design: NuisanceDesign | None) -> str:
     """Name the predictors that separate a stage's levels."""
     if design is None:
         return ""
@@ -129,11 +129,11 @@ def _runaway(sample: Sample, sizes: list[int], stage: int, design: NuisanceDesig
             params.reshape(shape), h, rows.codes[stage], sample.weights[None], True
         )
 
-    step = runaway_direction(equation, np.zeros(np.prod(shape)))
+    step = divergence_direction(equation, np.zeros(np.prod(shape)))
     if step is None:
         return ""
     moves = design.original(step.reshape(shape)[0, :, : len(design.names)].T)
-    return blame(
+    return diverging_columns(
         design.names, np.abs(moves).max(axis=1), np.linalg.norm(design.loadings[1:], axis=0)
     )
 
@@ -148,7 +148,7 @@ def fitted_imputer(
             raise EstimationError(
                 f"The imputation model for {stage.label!r} does not converge in {where}: its "
                 "predictors separate a level from the rest. Merge rare levels, or use fewer "
-                f"terms in imputation=.{_runaway(sample, list(imputer.sizes), index, design)}"
+                f"terms in imputation=.{_separators(sample, list(imputer.sizes), index, design)}"
             )
     if not imputer.converged:
         names = listing(quantity.label for quantity in imputed.continuous)

@@ -6,7 +6,7 @@ from atrl._core.arrays import Array
 from atrl._equations.terms import Nuisances
 from atrl._errors import needs_rows
 from atrl._nuisance.anchoring import corrected_mean, least_squares, mixing_weight, share_beyond
-from atrl._nuisance.learned import FoldSplit, LearnedLaw, normal_law
+from atrl._nuisance.learned import FoldSplit, LearnedDistribution, normal_distribution
 from atrl._prepare.model import ImputationModel, NuisanceFit, PreparedModel
 from atrl._specs.cross_fit import CrossFit, excess_loss, log_loss
 from atrl._specs.imputers import submodels
@@ -50,7 +50,9 @@ class CrossFittedImputer(ImputationModel):
             cautions += cross.design_cautions("imputation model")
         return NuisanceFit(Nuisances(law=law), tuple(dict.fromkeys(cautions)))
 
-    def _categories(self, prepared: PreparedModel, cross: CrossFit) -> tuple[LearnedLaw, list[str]]:
+    def _categories(
+        self, prepared: PreparedModel, cross: CrossFit
+    ) -> tuple[LearnedDistribution, list[str]]:
         """Predict the probability of each combination of levels."""
         folds = cross.folds
         sizes = prepared.equations.stage_sizes
@@ -65,12 +67,14 @@ class CrossFittedImputer(ImputationModel):
             used = (1 - share) * parametric + share * learned
         chances = np.zeros((int(np.prod(sizes)), len(folds.positions)))
         chances[seen] = used
-        law = LearnedLaw(tuple(sizes), np.zeros((1, 0, 0)), folds.positions, chances)
+        law = LearnedDistribution(tuple(sizes), np.zeros((1, 0, 0)), folds.positions, chances)
         label = " + ".join(stage.label for stage in prepared.imputed.stages)
         losses = log_loss(codes, used), log_loss(codes, parametric)
         return law, self._judged(prepared, cross, label, "log loss", *losses)
 
-    def _numbers(self, prepared: PreparedModel, cross: CrossFit) -> tuple[LearnedLaw, list[str]]:
+    def _numbers(
+        self, prepared: PreparedModel, cross: CrossFit
+    ) -> tuple[LearnedDistribution, list[str]]:
         """Predict each variable's mean, and the size of its residual."""
         folds = cross.folds
         n = folds.n
@@ -96,7 +100,7 @@ class CrossFittedImputer(ImputationModel):
             cautions += self._judged(prepared, cross, label, "squared error", *losses)
             if self.variance is not None:
                 size[j] = self._size(cross, unit * np.abs(errors))
-        return normal_law(x, mean, size, folds), cautions
+        return normal_distribution(x, mean, size, folds), cautions
 
     def _correction(self, cross: CrossFit, values: Array, label: str) -> tuple[Array, list[str]]:
         """Predictions of the linear model's residuals, up to a linear function."""

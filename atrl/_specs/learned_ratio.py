@@ -7,7 +7,7 @@ import numpy as np
 from atrl._core.arrays import Array
 from atrl._equations.terms import Nuisances
 from atrl._errors import OverlapError, counted, needs_rows
-from atrl._nuisance.anchoring import mixing_weight, sample_chances, tilted
+from atrl._nuisance.anchoring import membership_probabilities, mixing_weight, tilted
 from atrl._nuisance.learned import FoldSplit
 from atrl._prepare.model import NuisanceFit, NuisanceModel, PreparedModel
 from atrl._prepare.overlap import check_reach
@@ -74,8 +74,8 @@ class CrossFittedRatio(NuisanceModel):
                 "The classifier tells every source row from the target, so the samples do not "
                 "overlap. Leave the separating variable out of its formula, or use IMP."
             )
-        learned = sample_chances(own, in_target, folds.weights)
-        logistic = sample_chances(
+        learned = membership_probabilities(own, in_target, folds.weights)
+        logistic = membership_probabilities(
             folds.ratio(cross.multinomial(in_target)), in_target, folds.weights
         )
         if self.anchor:

@@ -200,7 +200,7 @@ def derivative_and_prediction(solved, shift=None):
         return own.solve_again(nuisances, weights, solved.params).sum(axis=0)[0]
 
     at = solve(*shifted(equations, solved.nuisances, shift)) if shift else solved
-    predicted = sum(values @ moves[name] for name, values in influence(at).shares.items())
+    predicted = sum(values @ moves[name] for name, values in influence(at).weighted.items())
     return (refit(1e-4) - refit(-1e-4)) / 2e-4, predicted
 
 

@@ -173,7 +173,7 @@ def test_influence_values_are_the_derivatives_in_the_rows_weights(name, monkeypa
             {k: w / w.sum(1, keepdims=True) for k, w in nudged.items()}
         )
         (values,) = statistic.influences()
-        expected = sum(own @ moves[key] for key, own in values.shares.items())
+        expected = sum(own @ moves[key] for key, own in values.weighted.items())
         np.testing.assert_allclose((ahead - behind) / 2e-4, expected, atol=5e-5)
 
 

@@ -174,7 +174,7 @@ def derivative_and_prediction(statistic):
         weights = {k: w[None] / (1 if k == "effects" else w.sum()) for k, w in nudged.items()}
         return statistic.replicate(weights)[0]
 
-    shares = statistic.influences()[0].shares
+    shares = statistic.influences()[0].weighted
     return (refit(1e-3) - refit(-1e-3)) / 2e-3, sum(shares[k] @ moves[k] for k in moves)
 
 
