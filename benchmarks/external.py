@@ -20,7 +20,7 @@ from masking import Masked, interval, summarise
 from scipy.special import expit
 
 import atrl
-from tests.scenarios import FAMILIES, SHAPES, Cell, covariates, study
+from tests.scenarios import FAMILIES, SHAPES, SURVIVAL, Cell, covariates, study
 
 ROUNDS = (100, 200, 400, 800)
 ERROR = 0.1  # of a given effect, as a share of it
@@ -28,7 +28,7 @@ LACKING = "source lacks a covariate"
 
 
 def cells():
-    for family in FAMILIES:
+    for family in (name for name in FAMILIES if name not in SURVIVAL[1:]):
         timed = family in ("rates", "Cox")
         common = "source shorter" if timed else "equal"  # eight years, and events in over half
         yield from (Cell(family, shape, common) for shape in SHAPES)

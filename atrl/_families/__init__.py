@@ -22,7 +22,10 @@ def from_statsmodels(family: object) -> Family:
     name = type(family).__name__
     link = type(family.link).__name__
     if name not in FAMILIES:
-        raise AtrlError(f"The {name} family is not supported. {supported}")
+        counts = " Poisson's robust errors allow for over-dispersion." * (
+            name == "NegativeBinomial"
+        )
+        raise AtrlError(f"The {name} family is not supported. {supported}{counts}")
     if link.lower() != FAMILIES[name].link:
         ratios = " Poisson() gives risk ratios." if link.lower() == "log" else ""
         raise AtrlError(f"{name} with the {link} link is not supported. {supported}{ratios}")

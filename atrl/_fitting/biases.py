@@ -17,6 +17,7 @@ from atrl._equations.family import solve
 from atrl._errors import listing
 from atrl._families.cox import Cox, spans_of
 from atrl._fitting.estimate import FittedModel
+from atrl._nuisance.location_scale import ResidualDistribution
 from atrl._nuisance.ratio import MOMENT_TOLERANCE, fit_ratio
 from atrl._prepare.follow_up import person_time
 from atrl._prepare.model import PreparedModel
@@ -26,6 +27,7 @@ from atrl._specs.imputers import USE_COMPATIBLE, skewed_count
 BRESLOW = Cox(efron=False)
 MATERIAL = 0.1  # a difference in person-time, or in standard deviations, that can bias a fit
 TIED = 0.01  # of a risk set, that fails with a typical event; below it, the rule is immaterial
+VERY_SKEWED = 1.3  # of residuals: the exponential has 2, and a gamma of shape four has 1
 LEVEL = 0.001  # of the tests below, each of which allows for the number of its terms
 
 
@@ -74,13 +76,13 @@ def _imbalances(prepared: PreparedModel, w: Array, columns: Array) -> Array:
     return np.where(real & (np.abs(differences) > MATERIAL), differences, 0)
 
 
-def unequal_follow_up(fit: FittedModel) -> str | None:
-    """How the weighted source's time at risk differs from the target's, if it does."""
+def _follow_up_imbalances(fit: FittedModel) -> Array:
+    """The weighted source's relative excess of time at risk: in all, and then by each column."""
     prepared = fit.prepared
     if not prepared.choices.family.person_time or (time := person_time(fit.encoded)) is None:
-        return None
+        return np.zeros(1)
     if (w := _weights(fit)) is None:
-        return None
+        return np.zeros(1)
     target = prepared.target
     n = len(w)
     columns = _outcome_and_shared(prepared)
@@ -89,7 +91,12 @@ def unequal_follow_up(fit: FittedModel) -> str | None:
         columns[:, at] *= time[at]
     columns[:-1] /= target.mean(time[n:])
     columns[-1] /= max(target.mean(columns[-1, n:]), 1e-300)
-    found = _imbalances(prepared, w, columns)
+    return _imbalances(prepared, w, columns)
+
+
+def unequal_follow_up(fit: FittedModel) -> str | None:
+    """How the weighted source's time at risk differs from the target's, if it does."""
+    found = _follow_up_imbalances(fit)
     if not found.any():
         return None
     terms = fit.encoded.formulas.special
@@ -213,6 +220,32 @@ def _heavy_ties(fit: FittedModel, bse: Array) -> Iterator[str]:
                 f"{opening} Efron's moves {fit.prepared.design.names[moves.argmax()]!r} by "
                 f'{moves.max():.1f} standard errors. Pass ties="efron".'
             )
+
+
+def skewed_baseline(fit: FittedModel) -> Iterator[str]:
+    """Whether a very skewed variable's baseline model has no right weights to correct it."""
+    prepared = fit.prepared
+    law = getattr(fit.nuisances.imputer, "continuous", None)
+    if not isinstance(law, ResidualDistribution):
+        return
+    nodes = law.nodes[:, 0] - law.nodes[:, 0] @ law.masses[0][:, None]
+    skewness = np.abs(nodes**3 @ law.masses[0]) / (nodes**2 @ law.masses[0]) ** 1.5
+    names = [own.label for own in compress(prepared.imputed.continuous, skewness > VERY_SKEWED)]
+    if not names:
+        return
+    opening = f"{listing(names)} is very skewed, which the imputation model fits only roughly"
+    formulas = prepared.formulas
+    if formulas.external:
+        if fit.w is None and all(len(term) < 2 for term in formulas.sides["imputation"].terms):
+            yield (
+                f"{opening}, and no density ratio corrects it. That can bias the estimates by a "
+                'standard error. Add products with the exposure, as in imputation="drug * age".'
+            )
+    elif fit.w is not None and _follow_up_imbalances(fit)[0] > 0:
+        yield (
+            f"{opening}, and the weights cannot correct it, as the source is followed for longer. "
+            "That can bias the estimates by half a standard error or more. Borrow its logarithm."
+        )
 
 
 def known_biases(fit: FittedModel, bse: Array) -> Iterator[str]:

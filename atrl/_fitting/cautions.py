@@ -8,7 +8,7 @@ import numpy as np
 from atrl._core.arrays import Array
 from atrl._equations.family import solve
 from atrl._errors import EstimationError
-from atrl._fitting.biases import known_biases, unequal_follow_up
+from atrl._fitting.biases import known_biases, skewed_baseline, unequal_follow_up
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.options import FitOptions
 from atrl._fitting.support import fragile
@@ -128,6 +128,7 @@ def cautions(fit: FittedModel, bse: Array, options: FitOptions) -> Iterator[str]
             break
     if not formulas.external:
         yield from known_biases(fit, bse)
+    yield from skewed_baseline(fit)
     yield from _unmarked_gaps(prepared.encoded)
     if text := extrapolation(prepared):
         yield text

@@ -7,6 +7,7 @@ That tends to one if the imputation model is right, and undoes its error if the 
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 
@@ -100,8 +101,7 @@ class BaselineHazard:
     @cached_property
     def _sets(self) -> list[tuple[int, EstimatingEquations, RiskSets]]:
         """Each part's sign and risk sets. The first has the events."""
-        family = self.equations.family
-        assert isinstance(family, Cox)
+        family = cast("Cox", self.equations.family)
         coefficients = self.params @ self.equations.span.T
         return [
             (

@@ -149,8 +149,10 @@ class MeasuredRows(SampleFrame):
     def taken(self, rows: Array, data: object) -> "MeasuredRows":
         """The same subsample, of only some of the target's rows."""
         chances = None if self.probabilities is None else self.probabilities[rows]
-        own = {"measured": self.measured[rows], "partly": self.partly[rows]}
-        return replace(super().taken(rows, data), probabilities=chances, **own)
+        own = super().taken(rows, data)
+        return replace(
+            own, measured=self.measured[rows], partly=self.partly[rows], probabilities=chances
+        )
 
     def reachable(self, target: SampleFrame, formulas: Formulas) -> tuple[SampleFrame, list[str]]:
         """The target without those who had no chance of being measured, if they cannot matter."""

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from atrl._equations.shift import Shift, shifted
 from atrl._equations.terms import RowWeights
 from tests.reference.make_cox import cohort
 from tests.samples import BINOMIAL, POISSON, SURVEY, assert_complete, assert_same, reloaded
-from tests.scenarios import Cell, model, study
+from tests.scenarios import Cell, model, scored, study
 
 quiet = pytest.mark.filterwarnings("ignore::atrl.AtrlWarning")
 
@@ -378,3 +379,33 @@ def test_a_right_baseline_model_passes_its_test_and_a_wrong_one_fails(family):
         return model(np.random.default_rng(0), cell, 4000).fit().diagnostics().tests.pvalue
 
     assert tests("normal")["imputation"] > 0.01 > tests("skewed")["imputation"]
+
+
+def test_a_very_skewed_variable_is_warned_of_where_nothing_corrects_its_model():
+    def fitted(*cell):
+        return model(np.random.default_rng(0), Cell(*cell)).fit()
+
+    with pytest.warns(atrl.AtrlWarning, match="very skewed.*logarithm"):
+        fitted("rates", "skewed", "target shorter")
+    with pytest.warns(atrl.AtrlWarning, match="very skewed.*logarithm"):
+        fitted("Cox", "skewed", "target drops out")
+    fitted("Cox", "skewed", "target shorter")
+    fitted("rates", "skewed", "equal")
+    cell = Cell("Cox", "skewed", "target drops out")
+    source, target = (study(np.random.default_rng(role), 2000, cell, role) for role in (0, 1))
+    atrl.DR.from_formula(
+        "Surv(time, y) ~ drug + np.log1p(x) + z", source, target.drop(columns="x")
+    ).fit()
+    arguments = "Surv(time, y) ~ drug + x + z", source[["x", "z", "drug"]], target.drop(columns="x")
+    adjusted = partial(atrl.ExternalAdjustment.from_formula, *arguments, effects={"x": 0.5})
+    with pytest.warns(atrl.AtrlWarning, match="very skewed.*products"):
+        adjusted().fit()
+    adjusted(imputation="drug * z").fit()
+
+
+def test_an_external_adjustment_gives_the_true_risks():
+    cell = Cell("tied times")
+    source, target = (study(np.random.default_rng(role), 4000, cell, role) for role in (0, 1))
+    arguments = "Surv(time, y) ~ drug + x + z", source[["x", "z", "drug"]], target.drop(columns="x")
+    fit = atrl.ExternalAdjustment.from_formula(*arguments, effects={"x": 0.5}, ties="efron").fit()
+    assert (abs(scored(fit, cell).error) < [1e-9, 0.12, 0.02]).all()
