@@ -101,7 +101,7 @@ def attempt(features, folder):
         "backtest": lambda: fit.backtest("site"),
         "calibrate": lambda: fit.calibrate(["site"]).controls,
         "validate": lambda: fit.validate(WHOLE, design=SURVEY if "survey" in features else None),
-        "margins": lambda: fit.margins("z", at=[0, 1]),
+        "margins": lambda: fit.margins("z", at=[0, 1], time=1 if "Cox" in features else None),
         "baselines": lambda: fit.baselines(terms=["z"]),
     }
     for name in uses.keys() & set(features):

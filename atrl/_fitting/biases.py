@@ -17,7 +17,8 @@ from atrl._equations.family import solve
 from atrl._errors import listing
 from atrl._families.cox import Cox, spans_of
 from atrl._fitting.estimate import FittedModel
-from atrl._nuisance.location_scale import ResidualDistribution
+from atrl._nuisance.compatible import CompatibleFit
+from atrl._nuisance.imputer import given
 from atrl._nuisance.ratio import MOMENT_TOLERANCE, fit_ratio
 from atrl._prepare.follow_up import person_time
 from atrl._prepare.model import PreparedModel
@@ -225,11 +226,14 @@ def _heavy_ties(fit: FittedModel, bse: Array) -> Iterator[str]:
 def skewed_baseline(fit: FittedModel) -> Iterator[str]:
     """Whether a very skewed variable's baseline model has no right weights to correct it."""
     prepared = fit.prepared
-    law = getattr(fit.nuisances.imputer, "continuous", None)
-    if not isinstance(law, ResidualDistribution):
+    imputer, source = fit.nuisances.imputer, prepared.source
+    if not isinstance(imputer, CompatibleFit) or imputer.continuous is None:
         return
-    nodes = law.nodes[:, 0] - law.nodes[:, 0] @ law.masses[0][:, None]
-    skewness = np.abs(nodes**3 @ law.masses[0]) / (nodes**2 @ law.masses[0]) ** 1.5
+    design = given(source.rows, source.rows.codes, imputer.categories.sizes)
+    residuals, _, scales = imputer.continuous.regression.residuals(design, source.rows.x)
+    residuals = residuals / scales
+    residuals -= source.mean(residuals)[:, None]
+    skewness = np.abs(source.mean(residuals**3)) / source.mean(residuals**2) ** 1.5
     names = [own.label for own in compress(prepared.imputed.continuous, skewness > VERY_SKEWED)]
     if not names:
         return

@@ -258,7 +258,7 @@ def test_validation_of_a_cox_model_is_a_regression_on_event_and_hazard(strata):
         hazard = (steps["sum"] / steps["size"][::-1].cumsum()).cumsum()
         data.loc[rows.index, "H"] = hazard[rows.time].to_numpy()
     source, target = data[data.source], data[~data.source]
-    results = fit(source, target, f"Surv(time, y) ~ x + z{strata}", unmeasured="x")
+    results = fit(source, target, f"Surv(time, y) ~ x + z{strata}", unmeasured="x", ties="efron")
     formula = "x ~ y + H + z" + " + g" * bool(strata)
     change = smf.ols(formula, target[::2]).fit().fittedvalues
     change -= smf.ols(formula, source).fit().predict(target[::2])
