@@ -114,7 +114,7 @@ def test_version_2_cox_results_keep_their_numbers():
     assert loaded.params.to_dict() == dict(zip(content["names"], content["params"], strict=True))
     np.testing.assert_allclose(loaded.cov_params(), root @ root.T)
     pairs = loaded.t_test_pairwise("sex").result_frame
-    np.testing.assert_allclose(pairs.iloc[0, :2], loaded.summary_frame().iloc[0, :2])
+    np.testing.assert_allclose(pairs.iloc[0, :2].astype(float), loaded.summary_frame().iloc[0, :2])
     assert loaded.auxiliary == ["age"] and "hazard ratio" in str(loaded.summary(eform=True))
 
 

@@ -266,7 +266,7 @@ def test_replicates_are_distributed_as_those_of_the_repeated_rows(tables, design
             for seed, own in enumerate([ours, theirs])
         )
     for pair in zip(first.T, second.T, strict=True):
-        assert stats.ks_2samp(*pair, nan_policy="omit").pvalue > 0.001
+        assert stats.ks_2samp(*(own[~np.isnan(own)] for own in pair)).pvalue > 0.001
 
 
 @pytest.mark.parametrize("times", [10**6, 10**8])
