@@ -95,7 +95,8 @@ def plot(table: pd.DataFrame, at_risk: pd.DataFrame, labels: RiskLabels, ax: Axe
     title = plots.literal(table.index.names[0])
     panel.legend(lines, names, title=title, frameon=False, loc="upper left", alignment="left")
     panel.set_xticks(at_risk.columns, shown(at_risk.columns))
-    panel.set(xlim=(labels.start, times[-1]), ylim=(0, None))
+    top = max(panel.get_ylim()[1], 1.05 * panel.dataLim.y1)  # another panel may share the axis
+    panel.set(xlim=(labels.start, times[-1]), ylim=(0, top))
     level = f"{100 * (1 - labels.alpha):g}% CI"
     plots.tidy(panel, "", labels.time, f"Adjusted {labels.kind}, % ({level})")
     _numbers_at_risk(panel, at_risk, colours if at_risk.index.equals(values) else ["black"])

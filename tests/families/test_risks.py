@@ -256,6 +256,15 @@ def test_reports_and_files(tmp_path):
         atrl.pool_imputations([results, fit(**RIVAL)])
 
 
+def test_a_shared_axis_holds_every_band(pyplot):
+    results = fit()
+    _, axes = pyplot.subplots(1, 2, sharey=True)
+    for ax, last in zip(axes, (0.3, 2.5), strict=True):
+        curves = results.risk_curves("drug", times=[0.2, last])
+        curves.plot(ax)
+    assert axes[0].get_ylim()[1] > 100 * curves.table.ci_upper.max()
+
+
 def test_memory_does_not_grow_with_the_event_times():
     results = fit(
         source=cohort(6000, 1), target=cohort(6000, 2), formula="Surv(time, event) ~ x + z"
