@@ -1,6 +1,6 @@
 """The coverage grid: default DR in every family, shape of x, follow-up and design.
 
-    python benchmarks/coverage.py [--jobs 2] [words that a cell's name must have]
+    python benchmarks/coverage.py [--jobs 2] [--missing] [words that a cell's name must have]
 
 A cell passes if, for the borrowed coefficient and for a confounded drug that does nothing, the
 bias is under half a standard deviation, at least 92% of intervals cover and under 1% of draws are
@@ -68,11 +68,15 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("words", nargs="*")
     parser.add_argument("--jobs", type=int, default=1)
+    parser.add_argument("--missing", action="store_true", help="only cells not yet in the table")
     arguments = parser.parse_args()
     cells = [c for c in every_cell() if all(word in " ".join(c) for word in arguments.words)]
-    table = pd.concat(Parallel(arguments.jobs)(map(delayed(run), cells)))
-    if arguments.words and (FIGURES / "coverage.csv").exists():  # the other cells stay
-        table = pd.concat([pd.read_csv(FIGURES / "coverage.csv"), table])
-        table = table.drop_duplicates([*Cell._fields, "quantity"], keep="last")
-    save(table, "coverage", show=False)
+    path = FIGURES / "coverage.csv"
+    table = pd.read_csv(path) if path.exists() else None
+    if arguments.missing and table is not None:
+        done = set(table[list(Cell._fields)].itertuples(index=False, name=None))
+        cells = [cell for cell in cells if cell not in done]
+    for own in Parallel(arguments.jobs, return_as="generator")(map(delayed(run), cells)):
+        table = pd.concat([table, own]).drop_duplicates([*Cell._fields, "quantity"], keep="last")
+        save(table, "coverage", show=False)  # after each cell, since the whole takes hours
     print(table[~table.sound].round(3).to_string(index=False))

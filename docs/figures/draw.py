@@ -126,21 +126,33 @@ def subsample():
     legend(figure, left)
 
 
-def cox():
-    table = pd.read_csv("cox_simulation.csv")
-    table["row"] = table.x.str.capitalize() + " x, " + table.source + " source"
-    figure, (left, right) = panels(2, sharey=True)
-    for j, (method, colour) in enumerate([("IW", GREEN), ("IMP", ORANGE), ("DR", BLUE)]):
-        own = table[table.method == method]
-        at = np.arange(len(own)) + 0.2 * (j - 1)
-        left.plot(own.bias / own.std_err, at, "o", color=colour, label=method, markersize=5)
-        right.plot(own.coverage, at, "o", color=colour, markersize=5)
-    left.set_yticks(np.arange(len(own)), own.row)
+def coverage():
+    table = pd.read_csv("coverage.csv")
+    table["bias"] = table.bias.abs() / table.sd
+    cells = table.groupby(["family", "shape", "follow_up", "design"], sort=False)
+    cells = cells.agg({"bias": "max", "covers": "min", "sound": "all", "warned": "max"})
+    cells = cells.reset_index()
+    families = {name: row for row, name in enumerate(cells.family.unique())}
+    cells["row"] = cells.family.map(families) + np.random.default_rng(0).uniform(
+        -0.3, 0.3, len(cells)
+    )
+    warns = cells.warned >= 0.9
+    kinds = {
+        "Passes": (cells.sound & ~warns, BLUE),
+        "Warns": (warns, GREY),
+        "Fails without a warning": (~cells.sound & ~warns, ORANGE),
+    }
+    figure, (left, right) = panels(2, 4.2, sharey=True)
+    for label, (marked, colour) in kinds.items():
+        own = cells[marked]
+        left.plot(own.bias, own.row, "o", color=colour, label=label, markersize=3)
+        right.plot(own.covers, own.row, "o", color=colour, markersize=3)
+    left.set_yticks(list(families.values()), [name[0].upper() + name[1:] for name in families])
     left.invert_yaxis()
-    left.axvspan(-0.2, 0.2, color="0.92", zorder=0)
-    left.set_xlabel("Bias, in standard errors")
-    right.axvline(0.95, color=GREY, linewidth=0.8, zorder=0)
-    right.set_xlabel("Coverage")
+    left.axvline(0.5, color=GREY, linewidth=0.8, zorder=0)
+    left.set_xlabel("Largest bias, in standard deviations")
+    right.axvline(0.92, color=GREY, linewidth=0.8, zorder=0)
+    right.set_xlabel("Lowest coverage")
     right.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     legend(figure, left)
 
