@@ -2,9 +2,9 @@
 
     OMP_NUM_THREADS=1 python benchmarks/masking.py [nhanes_1999_2018.csv] [part ...]
 
-The parts are transfers, penalties, backtests and subsamples. The analyses are listed in
-real_data.py, and the rivals in rivals.py. Errors and widths are in standard errors of the
-target's unmasked fit.
+The parts are transfers, means, penalties, backtests and subsamples; means only reads the table
+that transfers saved. The analyses are listed in real_data.py, and the rivals in rivals.py. Errors
+and widths are in standard errors of the target's unmasked fit.
 """
 
 from contextlib import suppress
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import real_data
 import rivals
-from common import data_path, heard, run_parts, save
+from common import FIGURES, data_path, heard, run_parts, save
 
 import atrl
 
@@ -110,6 +110,17 @@ def transfers():
     save(summarise(table, by), "masking")
 
 
+def means():
+    """Means over data sets, which count equally. The README gives those over all of them."""
+    table = pd.read_csv(FIGURES / "masking.csv").query("splits == 'real'")
+    for name, sets in {"All": table, "Held out": table[table.role == "held out"]}.items():
+        for ending, rows in {"": sets, ", but Diamonds": sets[sets.data != "Diamonds"]}.items():
+            groups = rows.groupby(["coefficient", "method"])
+            figures = groups.agg({"error": "mean", "holds": "mean", "count": "sum"})
+            print(f"\n{name}{ending}: {rows.data.nunique()} sets")
+            print(figures.round(4).to_string())
+
+
 def penalties():
     """The penalty times the source's size, on the development sets alone."""
     rows = []
@@ -170,4 +181,4 @@ def subsamples():
 
 
 if __name__ == "__main__":
-    run_parts(transfers, penalties, backtests, subsamples)
+    run_parts(transfers, means, penalties, backtests, subsamples)
