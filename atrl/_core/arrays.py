@@ -6,6 +6,7 @@ A replicate that fails turns to NaN and leaves the others alone.
 """
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -18,7 +19,9 @@ from atrl._errors import EstimationError
 Array = NDArray[Any]
 
 CACHE = 2**16  # numbers in a temporary array that still stays in the processor's cache
-MAX_ROWS = 8192  # in a chunk, however narrow
+MAX_ROWS = 16_400  # in a chunk, however narrow; with a power of two its rows evict each other
+# OpenBLAS first copies the factors of a product that has more elements or multiplications.
+SMALL_RESULT, SMALL_PRODUCT = 1200, 10**6
 MAX_CONDITION = 1e11  # of a matrix made from whitened columns
 
 
@@ -28,6 +31,32 @@ def chunks(n: int, width: int = 1, least: int = 16) -> Iterator[slice]:
     for start in range(0, n, size):
         tick()
         yield slice(start, min(start + size, n))
+
+
+@contextmanager
+def refitting() -> Iterator[None]:
+    """The settings for a block of replicates, in which a failure is a silent NaN."""
+    # numpy copies the operands of a broadcast whose rows are much shorter than its buffer.
+    before = np.setbufsize(1024)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        np.setbufsize(before)
+
+
+def inner(a: Array, b: Array) -> Array:
+    """``a @ b.T`` for long rows. If `b` has few, it is taken in pieces that need no copy."""
+    if not 1 < len(b) <= 32 or a.size * len(b) <= SMALL_PRODUCT:
+        return a @ b.T
+    height = min(len(a), SMALL_RESULT // len(b))
+    length = SMALL_PRODUCT // (height * len(b))
+    total = np.zeros((len(a), len(b)))
+    for i in range(0, a.shape[1], length):
+        right = b[:, i : i + length].T
+        for j in range(0, len(a), height):
+            total[j : j + height] += a[j : j + height, i : i + length] @ right
+    return total
 
 
 @cache
@@ -58,11 +87,12 @@ def gram(a: Array, weights: Array, b: Array | None = None) -> Array:
     total = np.zeros((len(weights), k, len(other)))
     if b is None and k < 2 * len(weights):
         i, j = pairs(k)
-        # numpy multiplies short runs slowly, so these chunks are six times the usual size.
-        parts = chunks(n, len(i) // 6, least=256)
-        upper = sum(pair_products(a[:, part]) @ weights[:, part].T for part in parts)
+        parts = chunks(n, len(i), least=1040)
+        upper = sum(inner(pair_products(a[:, part]), weights[:, part]) for part in parts)
         total[:, i, j] = total[:, j, i] = np.transpose(upper)
         return total
+    if b is not None and len(b) < k:  # the weights multiply the narrower design
+        return gram(b, weights, a).transpose(0, 2, 1)
     for part in chunks(n, len(weights) * k, least=512):
         for some in chunks(len(weights), k * (part.stop - part.start), least=1):
             scaled = weights[some, None, part] * a[:, part]

@@ -1,13 +1,13 @@
 """How a sample was drawn: its weights, the variance of its means, its replicates."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal, Protocol
 
 import numpy as np
 
-from atrl._core.arrays import Array, chunks, effective_size
+from atrl._core.arrays import Array, chunks, effective_size, gram
 from atrl._core.frequencies import people_in, tally
 from atrl._errors import AtrlError
 
@@ -157,6 +157,11 @@ class Sampling:
         return True
 
     @property
+    def has_independent_rows(self) -> bool:
+        """Whether these are all the rows, each drawn by itself."""
+        return self.has_rows and self.whole is self and not (self.units or self.own_replicates)
+
+    @property
     def own_replicates(self) -> ReplicateWeights | None:
         """The replicate weights that the survey came with, if any."""
         return None
@@ -185,6 +190,21 @@ class Sampling:
         """Estimate the covariance of the weighted mean of (p, n) values."""
         return self.whole.total_covariance(self.linearised(values, overwrite))
 
+    def covariance_of_chunks(self, parts: Iterable[tuple[slice, Array]]) -> Array:
+        """`covariance` for independent rows, whose values come in chunks and are overwritten."""
+        squares = self.weights**2 / self.people
+        origin = None  # near the mean, which is not known until the end
+        mean = first = second = np.zeros(1)
+        for at, values in parts:
+            if origin is None:
+                origin = np.average(values, axis=1, weights=self.weights[at], keepdims=True)
+            values -= origin
+            mean = mean + values @ self.weights[at]
+            first = first + values @ squares[at]
+            second = second + gram(values, squares[None, at])[0]
+        half = second / 2 - np.outer(first - squares.sum() / 2 * mean, mean)
+        return (half + half.T) * (self.size / (self.size - 1))
+
     def replicates(self, rng: np.random.Generator, count: int) -> Array:
         """Draw a (count, n) matrix of bootstrap weights, each row summing to one."""
         if self.units is not None:
@@ -199,8 +219,8 @@ class Sampling:
         for part in chunks(count, n, least=1):
             draws = rng.integers(n, size=weights[part].shape)
             draws[1:] += n * np.arange(1, len(draws))[:, None]
-            counts = np.bincount(draws.ravel(), minlength=draws.size)
-            np.multiply(counts.reshape(-1, n), 1 / n, out=weights[part])
+            weights[part] = 0
+            np.add.at(weights[part].ravel(), draws.ravel(), 1 / n)
         return weights
 
     def reweighted(self, replicates: Array) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from atrl._core.arrays import Array
+from atrl._core.arrays import Array, refitting
 from atrl._core.progress import run_tasks
 from atrl._core.replicates import Jackknife
 from atrl._core.sampling import ReplicateWeights
@@ -20,7 +20,7 @@ def _block(statistic: Statistic, name: str, scheme: ReplicateWeights, at: slice)
         other: scheme.weights(at) if other == name else np.tile(sampling.weights, (count, 1))
         for other, sampling in statistic.samplings.items()
     }
-    with np.errstate(all="ignore"):
+    with refitting():
         return statistic.replicate(weights)
 
 

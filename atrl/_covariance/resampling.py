@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from atrl._core.arrays import Array
+from atrl._core.arrays import Array, refitting
 from atrl._core.progress import run_tasks, seeds
 from atrl._covariance.statistic import Covariance, Resampling, Statistic
 from atrl._errors import EstimationError
@@ -18,7 +18,7 @@ def block_sizes(statistic: Statistic, count: int) -> list[int]:
 
 def _block(statistic: Statistic, seed: np.random.SeedSequence, count: int) -> Array:
     rng = np.random.default_rng(seed)
-    with np.errstate(all="ignore"):
+    with refitting():
         samplings = statistic.samplings.items()
         return statistic.replicate({name: s.replicates(rng, count) for name, s in samplings})
 

@@ -10,7 +10,7 @@ from atrl._core.arrays import Array
 from atrl._core.influence import Influence
 from atrl._core.progress import RandomState
 from atrl._core.sampling import Sampling
-from atrl._covariance.influence import influence
+from atrl._covariance.influence import covariance_by_sample, influence
 from atrl._equations.family import SolvedEquations
 from atrl._equations.terms import RowWeights
 
@@ -156,7 +156,10 @@ class LinearCombination:
 
 def linearised(statistic: Statistic) -> Covariance:
     """Estimate the covariance from influence values."""
-    repeats = [values.covariance_by_sample() for values in statistic.influences()]
+    if isinstance(statistic, Coefficients):
+        repeats = [covariance_by_sample(solved) for solved in statistic.repeats]
+    else:
+        repeats = [values.covariance_by_sample() for values in statistic.influences()]
     names = statistic.samplings
     return Covariance.of_parts(
         {name: np.mean([r[name] for r in repeats], axis=0) for name in names}

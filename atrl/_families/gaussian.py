@@ -1,11 +1,12 @@
 """The identity link: least squares on estimated cross-products of the design and y."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from atrl._core.arrays import Array, apply, inverse
-from atrl._equations.blocks import MANY_PARTS, add_outer_products, cross_products, total
+from atrl._equations.blocks import MANY_PARTS, add_outer_products, cross_products
 from atrl._equations.family import EstimatingEquations
 from atrl._equations.terms import Nuisances, RowWeights, WeightedChunk, accumulate, weighted_chunks
 from atrl._families.glm import GeneralisedLinear, LinkMeans
@@ -13,10 +14,12 @@ from atrl._families.glm import GeneralisedLinear, LinkMeans
 
 def normal_equations(walk: Iterable[WeightedChunk], span: Array) -> tuple[Array, Array]:
     """Estimate the target's (B, p, p) ``E[v v']`` and (B, p) ``E[v y]``."""
-    matrix = vector = np.zeros(1)
+    moments = np.zeros(1)
     for chunk in walk:
         rows = chunk.rows
-        outer = np.zeros((len(chunk.weights), len(span), len(span)))
+        y = rows.y if rows.offset is None else rows.y - rows.offset
+        rows = replace(rows, shared=np.vstack([y, rows.shared]))  # so that the design is (y, v)
+        outer = np.zeros((len(chunk.weights), 1 + len(span), 1 + len(span)))
         first = second = None
         for sign, law in chunk.distributions():
             first = accumulate(first, sign, law.average(law.mean))
@@ -29,10 +32,8 @@ def normal_equations(walk: Iterable[WeightedChunk], span: Array) -> tuple[Array,
         first = first * chunk.weights
         second = None if second is None else second * chunk.weights
         one = None if chunk.is_correction else chunk.weights
-        matrix = matrix + outer + cross_products(rows, one, first, second)
-        y = rows.y if rows.offset is None else rows.y - rows.offset
-        vector = vector + total(rows, None if one is None else one * y, first * y)
-    return span.T @ matrix @ span, vector @ span
+        moments = moments + outer + cross_products(rows, one, first, second)
+    return span.T @ moments[:, 1:, 1:] @ span, moments[:, 0, 1:] @ span
 
 
 class Gaussian(GeneralisedLinear):

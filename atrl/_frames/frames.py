@@ -119,6 +119,13 @@ def complete_rows(
 ) -> Array:
     """Mark the eligible rows that have every variable: one mask for all models."""
     complete = eligible.copy()
+    # One pass clears most columns: a sum of squares shows any NaN or huge value.
+    with np.errstate(all="ignore"):
+        data = {
+            name: v
+            for name, v in data.items()
+            if v.levels is not None or not v.values @ v.values < HUGE
+        }
     gaps = {}
     for name, variable in data.items():
         if (absent := variable.missing & eligible).any():

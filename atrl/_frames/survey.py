@@ -293,7 +293,7 @@ class DesignColumns:
         people = self.frame.people
         is_table = self.frame.frequencies is not None
         frequencies = people[used] if is_table else None
-        weights = 1.0 * people[used]
+        weights = np.ones(np.count_nonzero(used)) if frequencies is None else 1.0 * frequencies
         if self.weights is not None:
             weights *= self.weights[used] / self.weights[used].max()
         weights /= weights.sum()

@@ -11,7 +11,7 @@ from itertools import product
 import numpy as np
 
 from atrl._core.arrays import Array, chunks
-from atrl._core.rows import Basis, Levels, Rows, Sample
+from atrl._core.rows import Basis, Levels, Rows
 from atrl._nuisance.law import NormalCell, PredictorSlope
 from atrl._nuisance.multinomial import (
     fit_multinomial,
@@ -110,14 +110,15 @@ class ImputerFit:
         """
         normal = self.normal
         unmix = np.linalg.inv(cell.root[0])
-        by_mean = np.tensordot(unmix.T, first, 1)
-        by_correlation = np.tensordot(unmix.T, np.tensordot(unmix.T, second, 1).swapaxes(0, 1), 1)
+        by_mean = np.einsum("ij,i...->j...", unmix, first)
+        by_correlation = np.einsum("ij,i...->j...", unmix, second)
+        by_correlation = np.einsum("ij,ki...->jk...", unmix, by_correlation)
         design = given(rows, cell.levels, self.sizes)
         g = or_constant(rows.variance)
         for j, row in enumerate(normal.correlation):
             mean, variance = normal.places(j)
             yield PredictorSlope(mean, design, by_mean[j] / cell.sd[j])
-            yield PredictorSlope(variance, g, np.tensordot(row / 2, by_correlation[j], 1))
+            yield PredictorSlope(variance, g, np.einsum("i,i...", row / 2, by_correlation[j]))
         for at, pair in enumerate(normal.pairs, normal.size - len(normal.pairs)):
             yield PredictorSlope(slice(at, at + 1), np.ones((1, len(rows))), by_correlation[pair])
 
@@ -159,12 +160,6 @@ class ImputerFit:
                 codes = some.codes[stage]
                 result[at, at] += multinomial_equation(params, design, codes, a[None], True)[1][0]
         return result
-
-    def add_influence(self, derivative: Array, source: Sample, values: Sequence[Array]) -> None:
-        """Add to each sample's influence values the term for estimating these parameters."""
-        effect = np.linalg.solve(self.information(source.rows, source.weights).T, derivative.T).T
-        for at in chunks(len(source.rows), self.size // 16):
-            values[0][:, at] += effect @ self.scores(source.rows[at])
 
     def refit(self, source: Rows, weights: tuple[Array, ...]) -> "ImputerFit":
         """Fit again under both samples' (B, n) weights."""

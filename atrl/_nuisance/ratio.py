@@ -16,7 +16,7 @@ from typing import Literal
 
 import numpy as np
 
-from atrl._core.arrays import Array, apply, chunks, gram
+from atrl._core.arrays import Array, apply, chunks, gram, inner
 from atrl._core.newton import find_root
 from atrl._core.rows import Rows
 
@@ -90,7 +90,7 @@ class _Balance:
             self.samples["target"] = target.ratio, weights[1]
             self.fixed = np.zeros((len(weights[0]), len(source.ratio)))
         else:  # under tilting the target's term does not depend on eta
-            self.fixed = weights[1] @ target.ratio.T
+            self.fixed = inner(weights[1], target.ratio)
 
     def __call__(self, eta: Array, differentiate: bool) -> tuple[Array, Array]:
         value = self.fixed.copy()
@@ -101,7 +101,7 @@ class _Balance:
         alike = (eta == eta[0]).all()  # as replicates are at the start
         ratio = RatioFit(eta[:1] if alike else eta, self.k)
         for role, (d, weights) in self.samples.items():
-            for part in chunks(d.shape[1], len(eta)):
+            for part in chunks(d.shape[1], max(len(eta), min(len(d), 16))):
                 w = ratio(d[:, part])
                 a = weights[:, part]
                 if self.k:

@@ -14,7 +14,9 @@ MAX_COLUMNS = 20
 def _keys(columns: list[Array], keys: Array | float = 0.0) -> Array:
     """A key that rows share only if they agree in every column."""
     for values in columns:
-        keys = keys * 0.7390851332151607 + np.where(np.isnan(values), -0.5772156649, values)
+        keys = keys * 0.7390851332151607
+        gaps = np.isnan(values)
+        keys += np.where(gaps, -0.5772156649, values) if gaps.any() else values
     return np.asarray(keys)
 
 
