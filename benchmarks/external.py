@@ -28,7 +28,7 @@ LACKING = "source lacks a covariate"
 
 
 def cells():
-    for family in (name for name in FAMILIES if name not in SURVIVAL[1:]):
+    for family in (name for name in FAMILIES if name not in ["counts over time", *SURVIVAL[1:]]):
         timed = family in ("rates", "Cox")
         common = "source shorter" if timed else "equal"  # eight years, and events in over half
         yield from (Cell(family, shape, common) for shape in SHAPES)

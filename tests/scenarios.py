@@ -21,6 +21,7 @@ FAMILIES = {
     "risk ratio": sm.families.Poisson(),
     "counts": sm.families.Poisson(),
     "over-dispersed": sm.families.Poisson(),
+    "counts over time": sm.families.Poisson(),  # whose events do not end the follow-up
     "rates": sm.families.Poisson(),
     "Cox": None,
     "tied times": None,  # in half years, with Efron's rule
@@ -64,6 +65,12 @@ def every_cell():
             yield from (Cell(family, shape, "target drops out") for shape in SHAPES[1:4])
             yield from (Cell(family, "normal", "source drops out", name) for name in DESIGNS[1:])
             continue
+        if family == "counts over time":
+            yield from (Cell(family, shape, name) for name in timed for shape in SHAPES[:3])
+            yield from (
+                Cell(family, "two", name, own) for name in timed[1:3] for own in DESIGNS[1:]
+            )
+            continue
         for follow_up in timed if family in ("rates", "Cox") else ["equal"]:
             for shape in SHAPES:
                 yield from (Cell(family, shape, follow_up, design) for design in DESIGNS)
@@ -89,12 +96,17 @@ def covariates(rng, n, shape, centre):
     return pd.DataFrame({"x": x, "x2": x2, "z": z, "drug": 1 * drug})
 
 
+def time_until_lost(rng, data, cell, role):
+    years, drop, by_z = FOLLOW_UP[cell.follow_up][role]
+    rate = drop * np.exp(by_z * data.z) + 1e-12
+    return np.minimum(years, rng.exponential(size=len(data)) / rate)
+
+
 def with_times(rng, data, predictor, cell, role):
     """Cox models get a hazard that rises with time, and rates a constant one."""
     n = len(data)
-    years, drop, by_z = FOLLOW_UP[cell.follow_up][role]
     spent = rng.exponential(size=n) / np.exp(predictor)
-    lost = np.minimum(years, rng.exponential(size=n) / (drop * np.exp(by_z * data.z) + 1e-12))
+    lost = time_until_lost(rng, data, cell, role)
     entry = np.zeros(n)
     onset = 10 * spent if cell.family == "rates" else 8 * spent ** (1 / 1.3)
     if cell.follow_up == "age scale":  # Gompertz from the age of 40, among those who lived to enter
@@ -141,6 +153,9 @@ def study(rng, n, cell, role):
     predictor = cell.truth["x"] * (data.x - 0.6 * data.x2 + 0.6 * data.z)
     if cell.family in ("rates", *SURVIVAL):
         data = with_times(rng, data, predictor, cell, role)
+    elif cell.family == "counts over time":
+        data["time"] = time_until_lost(rng, data, cell, role)
+        data["y"] = rng.poisson(0.3 * data.time * np.exp(predictor))
     elif cell.family == "linear":
         data["y"] = predictor + rng.normal(size=size)
     elif cell.family in ("logistic", "risk ratio"):
@@ -170,6 +185,7 @@ def model(rng, cell, n=2000, estimator=atrl.DR, **options):
     if cell.family == "drug starts later":
         outcome, options["id"] = "Surv(start, stop, y)", "person"
     options |= {
+        "counts over time": {"exposure": "time"},
         "rates": {"exposure": "time"},
         "tied times": {"ties": "efron"},
         "competing": {"competing": "other"},

@@ -141,7 +141,7 @@ def findings(fit: FittedModel) -> Findings:
         shares, anywhere = outside_range(encoded)
         outside = pd.Series([*shares.values(), anywhere], [*shares, "any variable"])
     with working("Diagnostics", None):
-        columns = CheckColumns.of(fit.prepared)
+        columns = CheckColumns.of(fit.prepared, not encoded.formulas.ratio_ignores_outcome)
         return Findings(
             rows=n,
             ess=fit.ess,

@@ -5,11 +5,9 @@ from dataclasses import replace
 from itertools import compress
 
 import numpy as np
-from scipy import special
 
-from atrl._core.arrays import Array, chunks, gram
+from atrl._core.arrays import Array
 from atrl._core.frequencies import mean_and_sd, quantile
-from atrl._core.influence import Influence
 from atrl._core.sampling import PartSampling
 from atrl._core.spells import by_spell
 from atrl._covariance.influence import influence
@@ -20,20 +18,15 @@ from atrl._fitting.estimate import FittedModel
 from atrl._nuisance.compatible import CompatibleFit
 from atrl._nuisance.imputer import given
 from atrl._nuisance.ratio import MOMENT_TOLERANCE, fit_ratio
+from atrl._prepare.balance import imbalances, is_significant
 from atrl._prepare.follow_up import person_time
 from atrl._prepare.model import PreparedModel
 from atrl._specs.compatible import has_counts
 from atrl._specs.imputers import USE_COMPATIBLE, skewed_count
 
 BRESLOW = Cox(efron=False)
-MATERIAL = 0.1  # a difference in person-time, or in standard deviations, that can bias a fit
 TIED = 0.01  # of a risk set, that fails with a typical event; below it, the rule is immaterial
 VERY_SKEWED = 1.3  # of residuals: the exponential has 2, and a gamma of shape four has 1
-LEVEL = 0.001  # of the tests below, each of which allows for the number of its terms
-
-
-def _is_significant(differences: Array, errors: Array, df: float) -> Array:
-    return np.abs(differences) > -special.stdtrit(df, LEVEL / 2 / len(errors)) * errors
 
 
 def _outcome_and_shared(prepared: PreparedModel) -> Array:
@@ -57,26 +50,6 @@ def _weights(fit: FittedModel) -> Array | None:
     return ratio(ours)[0] if ratio.gap < MOMENT_TOLERANCE else None
 
 
-def _imbalances(prepared: PreparedModel, w: Array, columns: Array) -> Array:
-    """The weighted source's means less the target's, or zero where that is slight or noise."""
-    source, target = prepared.source, prepared.target
-    n = len(w)
-    w = w / source.mean(w)
-    differences = columns[:, :n] @ (source.weights * w) - target.mean(columns[:, n:])
-    if not (np.abs(differences) > MATERIAL).any():
-        return 0 * differences
-    # What the weights match by design adds nothing to the error.
-    design = _outcome_and_shared(prepared)
-    moments = gram(design[:, n:], target.weights[None])[0]
-    products = gram(design[:, n:], target.weights[None], columns[:, n:])[0]
-    residuals = columns - np.linalg.lstsq(moments, products, rcond=None)[0].T @ design
-    ours = residuals[:, :n] - source.mean(residuals[:, :n] * w)[:, None]
-    errors = Influence.of(source, ours * w) - Influence.of(target, residuals[:, n:])
-    df = min(source.sampling.df, target.sampling.df)
-    real = _is_significant(differences, errors.standard_errors(), df)
-    return np.where(real & (np.abs(differences) > MATERIAL), differences, 0)
-
-
 def _follow_up_imbalances(fit: FittedModel) -> Array:
     """The weighted source's relative excess of time at risk: in all, and then by each column."""
     prepared = fit.prepared
@@ -86,16 +59,15 @@ def _follow_up_imbalances(fit: FittedModel) -> Array:
         return np.zeros(1)
     target = prepared.target
     n = len(w)
-    columns = _outcome_and_shared(prepared)
-    columns[-1] = np.concatenate([prepared.source.rows.y, target.rows.y])
-    for at in chunks(len(time)):
-        columns[:, at] *= time[at]
+    design = _outcome_and_shared(prepared)
+    columns = design * time
+    columns[-1] = np.concatenate([prepared.source.rows.y, target.rows.y]) * time
     columns[:-1] /= target.mean(time[n:])
     columns[-1] /= max(target.mean(columns[-1, n:]), 1e-300)
-    return _imbalances(prepared, w, columns)
+    return imbalances(prepared, w, columns, design)
 
 
-def unequal_follow_up(fit: FittedModel) -> str | None:
+def _unequal_follow_up(fit: FittedModel) -> str | None:
     """How the weighted source's time at risk differs from the target's, if it does."""
     found = _follow_up_imbalances(fit)
     if not found.any():
@@ -103,10 +75,30 @@ def unequal_follow_up(fit: FittedModel) -> str | None:
     terms = fit.encoded.formulas.special
     what = "follow-up" if terms.exit else f"follow-up ({terms.exposure!r})"
     if found[0]:
-        return (
-            f"The weighted source has the target's events but {1 + found[0]:.2f} times its {what}"
-        )
+        return f"The weighted source has {1 + found[0]:.2f} times the target's {what}"
     return f"The studies differ in the {what} of people with like covariates and outcomes"
+
+
+def _unlike_rates(fit: FittedModel) -> Iterator[str]:
+    """Whether the outcome's rates differ, where unequal follow-up leaves no right weights."""
+    prepared, imputer = fit.prepared, fit.nuisances.imputer
+    if not prepared.unequal_follow_up or not isinstance(imputer, CompatibleFit):
+        return
+    residuals = np.empty((1, 0))
+    for sample in (prepared.source, prepared.target):
+        observed, expected = imputer.observed_and_expected(sample.rows)
+        relative = (observed - expected) / max(sample.mean(expected), 1e-300)
+        residuals = np.hstack([residuals, relative[None]])
+    ones = np.ones(len(prepared.source.rows))
+    if found := imbalances(prepared, ones, residuals, np.ones(residuals.shape)).item():
+        label = fit.encoded.source.label
+        yield (
+            f"The target has {'fewer' if found > 0 else 'more'} events than the {label}'s rates "
+            "predict, and the follow-up differs too. No nuisance model allows for both, so the "
+            f"estimates can be biased by a standard error or more. If the {label} was sampled by "
+            "its outcome, give its weights in source_design=. Otherwise compare with "
+            'atrl.ExternalAdjustment and effects="source", which lets the rates differ.'
+        )
 
 
 def _misfit_in_source(fit: FittedModel, bse: Array) -> Iterator[str]:
@@ -124,7 +116,7 @@ def _misfit_in_source(fit: FittedModel, bse: Array) -> Iterator[str]:
     if not large.any():
         return
     errors = (prepared.to_original @ (influence(imputed) - influence(observed))).standard_errors()
-    marked = large & _is_significant(misses, errors, equations.source.sampling.df)
+    marked = large & is_significant(misses, errors, equations.source.sampling.df)
     if marked.any():
         assert prepared.choices.imputer is not None
         fix = (
@@ -153,7 +145,8 @@ def _drawn_by_outcome(fit: FittedModel) -> Iterator[str]:
     fix = "Give each row's chance of being measured, as in Subsample(..., probability=)"
     if fit.w is None:
         ones = np.ones(len(sampling.weights))
-        if imputer and imputer.uses_outcome_model and _imbalances(prepared, ones, y[None]).any():
+        has_model = imputer is not None and imputer.uses_outcome_model
+        if has_model and imbalances(prepared, ones, y[None], design).any():
             yield (
                 "Who was measured depends on the outcome, which biases IMP's model of the "
                 f"outcome in the measured rows. {fix}, or use DR."
@@ -164,7 +157,7 @@ def _drawn_by_outcome(fit: FittedModel) -> Iterator[str]:
     bands = [v <= cut for v in outcomes for cut in quantile(v, shares, fit.encoded.people)]
     columns = np.array([*bands, *(design[1:-1] * y)], dtype=float)
     columns /= mean_and_sd(columns[:, len(fit.w) :], sampling.of.people)[1].clip(1e-9)[:, None]
-    if _imbalances(prepared, fit.w, columns).any():
+    if imbalances(prepared, fit.w, columns, design).any():
         yield (
             "Who was measured depends on the outcome in a way that the density ratio does not "
             f"fit, so the estimates may be biased. {fix}, or add the groups that were sampled to "
@@ -187,7 +180,7 @@ def _moved_by_penalty(fit: FittedModel, bse: Array) -> Iterator[str]:
         return
     moves = prepared.original(solved.params - exact.params)
     errors = (prepared.to_original @ (influence(solved) - influence(exact))).standard_errors()
-    if (marked := (np.abs(moves) > bse) & _is_significant(moves, errors, source.sampling.df)).any():
+    if (marked := (np.abs(moves) > bse) & is_significant(moves, errors, source.sampling.df)).any():
         fix = "a richer imputation model" if solved.equations.imputed else "DR"
         yield (
             f"The penalty seems to bias {listing(compress(prepared.design.names, marked))}: exact "
@@ -245,10 +238,10 @@ def skewed_baseline(fit: FittedModel) -> Iterator[str]:
                 f"{opening}, and no density ratio corrects it. That can bias the estimates by a "
                 'standard error. Add products with the exposure, as in imputation="drug * age".'
             )
-    elif fit.w is not None and _follow_up_imbalances(fit)[0] > 0:
+    elif formulas.ratio_ignores_outcome:
         yield (
-            f"{opening}, and the weights cannot correct it, as the source is followed for longer. "
-            "That can bias the estimates by half a standard error or more. Borrow its logarithm."
+            f"{opening}, and the weights cannot correct it, as the follow-up differs. That can "
+            "bias the estimates by half a standard error. Borrow its logarithm."
         )
 
 
@@ -257,10 +250,11 @@ def known_biases(fit: FittedModel, bse: Array) -> Iterator[str]:
     prepared = fit.prepared
     imputer = prepared.choices.imputer
     yield from _drawn_by_outcome(fit)
+    yield from _unlike_rates(fit)
     yield from _heavy_ties(fit, bse)
     yield from _moved_by_penalty(fit, bse)
     allows_for_it = imputer is not None and imputer.uses_outcome_model
-    unequal = None if allows_for_it else unequal_follow_up(fit)
+    unequal = None if allows_for_it else _unequal_follow_up(fit)
     if imputer is None:
         if unequal and prepared.formulas.special.exit:
             yield f"{unequal}, so IW's hazard ratios are biased. Use DR."

@@ -8,7 +8,7 @@ import numpy as np
 from atrl._core.arrays import Array
 from atrl._equations.family import solve
 from atrl._errors import EstimationError
-from atrl._fitting.biases import known_biases, skewed_baseline, unequal_follow_up
+from atrl._fitting.biases import known_biases, skewed_baseline
 from atrl._fitting.estimate import FittedModel
 from atrl._fitting.options import FitOptions
 from atrl._fitting.support import fragile
@@ -61,13 +61,6 @@ def advice(fit: FittedModel) -> list[str]:
         return []
     if prepared.choices.cross_fitted:
         return ["With a learner, standard errors are valid only if both nuisance models are good."]
-    if imputer and imputer.uses_outcome_model and equations.weighted:
-        if not (unequal := unequal_follow_up(fit)):
-            return []
-        return [
-            f"{unequal}. The imputation model allows for that, but the weights do not, so the "
-            "estimates lean on that model. diagnostics() tests it."
-        ]
     if equations.weighted or imputer is None or imputer.selects_terms or imputer.uses_outcome_model:
         return []
     is_plain = not len(equations.basis.nodes) and len(prepared.source.rows.modifiers) == 1

@@ -165,6 +165,12 @@ class Formulas:
             if code
         ]
 
+    @property
+    def ratio_ignores_outcome(self) -> bool:
+        """Whether the outcome was taken out of the default density ratio, for unequal follow-up."""
+        side = self.sides.get("ratio")
+        return bool(side and side.ours and not self.external and (self.outcome,) not in side.terms)
+
     def with_follow_up(
         self, person_time: bool, columns: Container[Name], caller: Namespace
     ) -> tuple["Formulas", list[Term]]:

@@ -112,6 +112,19 @@ class CompatibleFit(CompatibleDistribution):
         fit = replace(self, categories=categories, continuous=continuous, outcomes=outcomes)
         return fit.with_late_rates(weights[1])
 
+    def observed_and_expected(self, rows: Rows) -> Array:
+        """Each person's (2, n) events within the source's follow-up, with x integrated out."""
+        model = self.outcomes[0]
+        early = ~model.pieces.late
+        result = np.empty((2, len(rows)))
+        for at in chunks(len(rows), len(self.points[1])):
+            posterior = self.posterior(rows[at])
+            exposure = posterior.exposures[0]
+            expected = model.shares(exposure) * posterior.count_moments(0)[0]
+            by_piece = np.array([model.pieces.counts(exposure), expected])
+            result[:, at] = posterior.spells.total(by_piece[:, early].sum(axis=1))
+        return result
+
     def _late_information(self, index: int) -> Array:
         """The derivative of the expected count in each of one outcome model's late pieces."""
         model, place = self.outcomes[index], self.places[2 + index]

@@ -10,6 +10,7 @@ from atrl._core.spells import Spells, by_spell
 from atrl._equations.family import EstimatingEquations, Family
 from atrl._errors import DataError, counted
 from atrl._prepare.auxiliary_columns import drop_separating
+from atrl._prepare.balance import with_suitable_ratio
 from atrl._prepare.model import ModelChoices, PreparedModel
 from atrl._prepare.nuisance_designs import nuisance_designs
 from atrl._prepare.people import outcome_columns, spell_starts
@@ -101,8 +102,9 @@ def prepare(encoded: EncodedSamples, choices: ModelChoices) -> PreparedModel:
         parts.shared_columns,
         parts.shared_loadings,
         parts.triangle,
+        parts.centre,
         imputed,
         {},
         equations,
     )
-    return prepared.with_designs(**designs)
+    return with_suitable_ratio(prepared.with_designs(**designs))

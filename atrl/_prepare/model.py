@@ -114,12 +114,14 @@ class PreparedModel:
     design: Design  # the regression's
     shared_columns: list[Column]  # the different shared parts of its columns
     shared_loadings: Array  # shared_columns = shared_loadings @ rows.shared
-    triangle: Array  # design = triangle.T @ the whitened design
+    triangle: Array  # design = centre + triangle.T @ the whitened design
+    centre: Array  # zero where the model has an intercept
     imputed: ImputedVariables
     designs: dict[str, NuisanceDesign]  # of the parametric nuisance models, by role
     equations: EstimatingEquations
     # With auxiliary="auto": once it has chosen, why each other shared column was left out.
     not_chosen: dict[Name, str] | None = None
+    unequal_follow_up: bool = False  # found under DR with a compatible imputation
 
     @property
     def formulas(self) -> Formulas:

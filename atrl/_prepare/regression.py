@@ -35,7 +35,7 @@ class UnmeasuredParts:
 
 @dataclass(frozen=True)
 class DesignParts:
-    """The design v, for which ``v = triangle.T @ span.T @ (shared, u_1 m, u_2 m, ...)``."""
+    """The design v, for which ``v = centre + triangle.T @ span.T @ (shared, u_1 m, ...)``."""
 
     unmeasured: UnmeasuredParts
     shared_columns: list[Column]
@@ -44,6 +44,7 @@ class DesignParts:
     modifiers: Array
     span: Array
     triangle: Array
+    centre: Array
 
 
 def check_system(size: int, what: str) -> None:
@@ -138,17 +139,16 @@ def factorise(
         out[: len(s)] = of_s[a] * (of_u[b][0] if b else 1)
         if b:
             out[len(s) :] = np.outer(of_u[b][1:], of_m[a]).ravel()
-    if not family.has_intercept:
-        loadings[0] = 0  # centres every column, which such an equation does not notice
+    centre = loadings[0] * (not family.has_intercept)  # such an equation does not notice it
+    loadings[0] -= centre
     keep, span = independent(loadings, 1e-14 * np.linalg.norm(loadings, axis=0))
     if len(keep) < len(columns):
         j = min(set(range(len(columns))) - set(keep))
         why = describe_dependence(design.names, j, dependence(loadings, keep, j))
         hint = ', or pass constraints="center" to cr()' * any("cr(" in n for n in design.names)
         raise DataError(f"{why}, so their coefficients cannot be told apart. {_FIX}{hint}.")
-    return DesignParts(
-        found, named, np.array(list(of_s.values())), s, m, span, np.triu(span.T @ loadings)
-    )
+    triangle = np.triu(span.T @ loadings)
+    return DesignParts(found, named, np.array(list(of_s.values())), s, m, span, triangle, centre)
 
 
 def check_source_rank(

@@ -248,6 +248,7 @@ def test_units_signs_and_the_order_of_rows_do_not_matter(formula):
     [
         Cell("counts"),
         Cell("over-dispersed", "skewed", design="survey"),
+        Cell("counts over time", "normal", "source shorter"),
         Cell("rates", "spread", "target drops out"),
         Cell("Cox", "skewed", "source drops by z"),
         Cell("Cox", "binary", "target shorter", "subsample"),
@@ -260,6 +261,64 @@ def test_cells_of_the_coverage_grid(cell):
     results = model(np.random.default_rng(0), cell, 30_000).fit()
     for name, truth in cell.truth.items():
         assert abs(results.params[name] - truth) < 3 * results.bse[name] < 0.15
+
+
+@pytest.mark.parametrize(
+    ("family", "follow_up", "stays"),
+    [
+        ("counts over time", "equal", True),
+        ("counts over time", "source shorter", False),
+        ("counts over time", "target drops out", False),
+        ("rates", "source shorter", True),
+        ("rates", "target shorter", False),
+        ("Cox", "target shorter", True),  # the source is censored to match
+        ("competing", "target drops out", False),
+    ],
+)
+def test_an_outcome_that_differs_by_its_follow_up_leaves_the_ratio(family, follow_up, stays):
+    def fitted(**options):
+        return model(np.random.default_rng(0), Cell(family, "normal", follow_up), **options).fit()
+
+    results = fitted()
+    assert ("y" in results.density_ratio_params) == stays
+    assert ("leaves out the outcome" in " ".join(str(results.summary()).split())) != stays
+    if not stays:
+        assert_same(results, fitted(density_ratio="drug + z"))
+        assert results.diagnostics().tests.pvalue["density ratio"] > 0.001
+        assert "y" not in results.diagnostics().balance.index
+
+
+@pytest.mark.parametrize("family", ["counts over time", "rates", "Cox"])
+def test_selection_by_the_outcome_is_not_taken_for_unequal_follow_up(family):
+    """A source that lacks most of those without events needs the outcome in its ratio."""
+    rng = np.random.default_rng(0)
+    source, target = (study(rng, 20_000, Cell(family), role) for role in (0, 1))
+    source = source[rng.random(len(source)) < np.minimum(0.25 * 2.0**source.y, 1)]
+    formula = f"{'Surv(time, y)' if family == 'Cox' else 'y'} ~ drug + x + z"
+    options = {} if family == "Cox" else {"family": sm.families.Poisson(), "exposure": "time"}
+    results = atrl.DR.from_formula(formula, source, target.drop(columns="x"), **options).fit()
+    assert results.density_ratio_params["y"] < 0
+    assert abs(results.params["x"] - 0.5) < 3 * results.bse["x"]
+
+
+@pytest.mark.parametrize("family", ["rates", "Cox"])
+def test_selection_by_the_outcome_with_unequal_follow_up_is_warned_of(family):
+    rng = np.random.default_rng(0)
+    cell = Cell(family, follow_up="target drops out")
+    source, target = (study(rng, 10_000, cell, role) for role in (0, 1))
+    source = source.assign(weight=3.0 - 2 * source.y)
+    source = source[rng.random(len(source)) < 1 / source.weight]
+    formula = f"{'Surv(time, y)' if family == 'Cox' else 'y'} ~ drug + x + z"
+    options = {} if family == "Cox" else {"family": sm.families.Poisson(), "exposure": "time"}
+
+    def made(estimator=atrl.DR, **more):
+        return estimator.from_formula(formula, source, target.drop(columns="x"), **options, **more)
+
+    with pytest.warns(atrl.AtrlWarning, match="fewer events than.*source_design"):
+        made().fit()
+    results = made(source_design=atrl.SurveyDesign("weight")).fit()
+    assert abs(results.params["x"] - 0.5) < 3 * results.bse["x"]
+    assert np.isfinite(made(atrl.ExternalAdjustment, effects="source").fit().bse).all()
 
 
 def test_large_counts_get_a_finer_grid():

@@ -306,7 +306,7 @@ def test_the_nuisance_models_know_the_entry_time():
 
 def test_iw_warns_of_unlike_drop_out():
     frames = aged(0, 60), aged(1, 60, dropout=3)
-    with pytest.warns(atrl.AtrlWarning, match="times its follow-up.*Use DR"):
+    with pytest.warns(atrl.AtrlWarning, match="times the target's follow-up.*Use DR"):
         fit("Surv(years, event) ~ x + z", *frames, atrl.IW)
     assert fit("Surv(years, event) ~ x + z", *frames).params["x"] == pytest.approx(0.5, abs=0.1)
 

@@ -50,7 +50,7 @@ def test_person_time_stays_out_of_the_ratio_and_rates_are_recovered():
     target = cohort(40_000, 2)
     options = {"unmeasured": "x", "family": POISSON, "exposure": "time"}
     ours = atrl.DR.from_formula("event ~ x + z", source, target, **options).fit()
-    assert list(ours.density_ratio_params.index) == ["Intercept", "event", "z"]
+    assert list(ours.density_ratio_params.index) == ["Intercept", "z"]  # the source is longer
     assert list(ours.imputation_params.index) == ["Intercept", "z"]
     theirs = smf.glm("event ~ x + z", target, family=POISSON, exposure=target.time).fit()
     np.testing.assert_allclose(ours.params, theirs.params, atol=0.05)
