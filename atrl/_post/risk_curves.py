@@ -20,7 +20,6 @@ from atrl._post.margins import Margins, estimated, groups_of, margin_tables, sam
 from atrl._post.risks import (
     HazardModel,
     StandardisedRisks,
-    centre_of,
     interval_ends,
     with_full_grid,
 )
@@ -136,7 +135,7 @@ def _tables(
             HazardModel.each_repeat(fit, interval_ends(prepared, times)),
             fit.coefficients,
             [with_full_grid(design, prepared) for design in designs],
-            centre_of(prepared),
+            prepared.centre,
             same_groups(fit, by, labels),
             times,
         )

@@ -15,7 +15,7 @@ from atrl._fitting.combining import Estimate
 from atrl._fitting.estimate import FittedModel
 from atrl._formula.encoding import EncodedRows
 from atrl._post.incidence import Incidence
-from atrl._post.risks import INTERVALS, HazardModel, centre_of, interval_ends
+from atrl._post.risks import INTERVALS, HazardModel, interval_ends
 from atrl._prepare.follow_up import follow_up
 from atrl._prepare.people import spell_view
 
@@ -107,10 +107,10 @@ def predicted_risks(
     strata, own = np.unique(codes, axis=1, return_inverse=True)
     own = own.ravel()
     ends = interval_ends(prepared, np.array([time]), max(INTERVALS // strata.shape[1], 8))
-    centre = centre_of(prepared)
+    centre = prepared.centre
 
     def parameters(fit: FittedModel) -> Statistic:
-        models, shift = HazardModel.each_repeat(fit, ends), centre - centre_of(fit.prepared)
+        models, shift = HazardModel.each_repeat(fit, ends), centre - fit.prepared.centre
         return _HazardParameters(models, fit.coefficients, _numbers_of(fit, strata), shift)
 
     estimate = analysis.estimate(parameters)

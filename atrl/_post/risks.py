@@ -12,13 +12,11 @@ from atrl._core.rows import Rows
 from atrl._core.sampling import Sampling
 from atrl._covariance.influence import Linearisation
 from atrl._covariance.statistic import Replicates, Statistic, row_weights
-from atrl._equations.blocks import expand_to_design
 from atrl._equations.family import RowFunction, SolvedEquations, solve
 from atrl._equations.mixture import Component
 from atrl._equations.terms import Nuisances, RowWeights, WeightedChunk, weighted_chunks
 from atrl._errors import DataError, EstimationError
 from atrl._fitting.estimate import FittedModel
-from atrl._formula.designs import fill
 from atrl._post.averages import WholeDesign, with_basis
 from atrl._post.hazards import BaselineHazard, event_times, for_competing_event
 from atrl._post.incidence import Incidence
@@ -43,14 +41,6 @@ def interval_ends(prepared: PreparedModel, times: Array, most: int = INTERVALS) 
     if len(ends) > most and len(ends) * prepared.encoded.in_target.stop * INTERVALS > EXACT * most:
         ends = np.quantile(events, np.linspace(0, 1, max(most - len(times), 2), endpoint=False)[1:])
     return np.union1d(ends, times)
-
-
-def centre_of(prepared: PreparedModel) -> Array:
-    """What is taken from each of the regression's columns in its equations."""
-    rows = prepared.source.rows[:1]
-    whitened = expand_to_design(rows, np.vstack([[1], rows.u]))[:, 0] @ prepared.equations.span
-    columns = fill(prepared.design.columns, prepared.encoded.values, slice(0, 1))[:, 0]
-    return columns - whitened @ prepared.triangle
 
 
 def with_full_grid(design: WholeDesign, prepared: PreparedModel) -> WholeDesign:

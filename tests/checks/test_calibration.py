@@ -151,6 +151,16 @@ def test_every_kind_of_fit_answers_to_its_controls(case):
     assert added[1] > 1.5 * added[0]
 
 
+def test_sound_controls_do_not_miss_an_absolute_risk():
+    """The target's own events all but fix its mean risk, whatever is borrowed."""
+    results = fit(samples(1200, size=0, outcome="binary"), "Surv(w, y) ~ x + z")
+    plain, wide = (
+        own.margins("z", [0], time=2).means.std_err.item()
+        for own in (results, results.calibrate(CONTROLS))
+    )
+    assert plain < wide < 1.2 * plain
+
+
 def test_a_two_valued_control_can_stand_in_for_levels(frames):
     flags = [frame.assign(c0=np.where(frame.c0 > 0, "high", "low")) for frame in frames]
     miss = fit(flags, "y ~ b + z").calibrate("c0").controls.table.loc["c0", "b"]
