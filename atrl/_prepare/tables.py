@@ -24,7 +24,7 @@ def refuse_tables(encoded: EncodedSamples, what: str, fix: str) -> None:
         if sample.sampling.frequencies is not None:
             raise AtrlError(
                 f"{what} needs a row for each person, but the {sample.label} has frequency=. "
-                f"{fix}, or repeat the rows, as with table.loc[table.index.repeat(table.n)]."
+                f"{fix}, or repeat the rows, as with table.loc[table.index.repeat(counts)]."
             )
 
 
