@@ -114,6 +114,12 @@ def check_width(terms: Sequence[Term], factors: Mapping[str, Factor], rows: int)
         cause = f"The widest term is {widest!r}, with {sizes[widest]:,}. Use fewer terms or levels."
         if widest in factors and factors[widest].levels and factors[widest].cautions:
             cause = " ".join(factors[widest].cautions)  # it is a measurement, taken as categories
+        elif widest in factors and factors[widest].is_stratum:
+            cause = (
+                f"The default nuisance models have a column for each stratum of {widest!r}. Merge "
+                "strata or, if they say little of the borrowed covariates, give density_ratio= "
+                "and imputation=atrl.CompatibleImputer(...) formulas without them."
+            )
         elif sizes[widest] == 1:
             cause = "Each term has one column. Use fewer terms."
         raise DataError(

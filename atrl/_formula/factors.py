@@ -63,6 +63,7 @@ class Factor:
         self.keywords = reader.keywords
         self.is_outcome = False
         self.is_offset = False
+        self.is_stratum = False
         self.levels: tuple[Any, ...] | None = None
         self.unnamed: tuple[Any, ...] = ()  # levels that too few people hold to be printed
         self.unused_levels: tuple[int, ...] = ()  # small numbers that only unused rows hold

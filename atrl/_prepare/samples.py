@@ -242,6 +242,7 @@ def learn(
             factor = factors[code].learn(unique, where, repeated.start or None)[0]
             result = factor(own, where)
         factor.is_offset = code in formulas.special.offsets
+        factor.is_stratum = code in formulas.special.strata
         if not factor.is_bare:
             factor.check_defined(result[..., :n], "the source")
             factor.check_defined(result[..., n:], "the target")

@@ -327,6 +327,16 @@ def test_a_source_that_is_left_out_keeps_all_its_follow_up():
     np.testing.assert_allclose(table.loc["0"].benchmark, theirs.params, rtol=1e-6)
 
 
+def test_too_many_shared_strata_are_refused_with_a_fix_that_works():
+    frames = [cohort(4800, seed).assign(centre=np.arange(4800) % 1200) for seed in (1, 2)]
+    formula = f"{FORMULA} + strata(centre)"
+    with pytest.raises(atrl.DataError, match="each stratum of 'centre'.*without them"):
+        fit(formula, *frames)
+    own = {"density_ratio": "event + z", "imputation": atrl.CompatibleImputer("z")}
+    plain = fit(FORMULA, *frames)
+    assert abs(fit(formula, *frames, **own).params["x"] - plain.params["x"]) < 3 * plain.bse["x"]
+
+
 @pytest.mark.parametrize("extra", ["strata(centre)", "offset(0.1 * z)"])
 def test_fits_with_other_strata_or_offsets_are_not_pooled(extra):
     fits = {"a": fit(), "b": fit(f"{FORMULA} + {extra}", cohort(900, 3, longest=4))}
