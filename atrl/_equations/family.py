@@ -222,13 +222,17 @@ def solve(
     equations: EstimatingEquations, nuisances: Nuisances, start: Array | None = None
 ) -> SolvedEquations:
     """Solve on the full samples."""
-    parts = []
+    found = {}
     with np.errstate(all="ignore"):
         start = equations.family.start(equations) if start is None else start
-        for sign, own in equations.parts():
+        # The part with x observed has no integral, and its root is a near start for the others.
+        for index, (sign, own) in sorted(
+            enumerate(equations.parts()), key=lambda p: p[1][1].imputed
+        ):
             params, information = _solve_block(own, nuisances, equations.weights, start)
-            parts.append((sign, SolvedEquations(own, nuisances, params[0], information[0])))
+            found[index] = sign, SolvedEquations(own, nuisances, params[0], information[0])
             start = params[0] if np.isfinite(params).all() else start
+    parts = [found[index] for index in sorted(found)]
     first = parts[0][1]
     if len(parts) == 1:
         return first

@@ -60,7 +60,13 @@ class RiskSets:
     rule, for each event.
     """
 
-    def __init__(self, chunks: Sequence[WeightedChunk], coefficients: Array, efron: bool) -> None:
+    def __init__(
+        self,
+        chunks: Sequence[WeightedChunk],
+        coefficients: Array,
+        efron: bool,
+        differentiate: bool = False,
+    ) -> None:
         equations = chunks[0].equations
         self.chunks = chunks = [c.by_spell if equations.spells else c for c in chunks]
         self.coefficients = coefficients
@@ -68,7 +74,9 @@ class RiskSets:
         self.spans = spans_of(rows)
         self.size = size = self.spans.stop.max()
         weights = np.hstack([chunk.weights for chunk in chunks])
-        self.moments = [RateMoments(c, offset_coefficients(c.rows, coefficients)) for c in chunks]
+        self.moments = [
+            RateMoments(c, offset_coefficients(c.rows, coefficients), differentiate) for c in chunks
+        ]
         self.risks = np.concatenate([m.first for m in self.moments], axis=-1) * weights
         self.ties = self.spans.at_exit(rows.y, size).astype(np.intp)
         self.efron = efron and self.ties.max() > 1
@@ -237,7 +245,8 @@ class Cox(Family):
     ) -> tuple[Array, Array]:
         """The score at (B, p) coefficients and, if asked, minus its derivative."""
         span = chunks[0].equations.span
-        value, matrix = RiskSets(chunks, params @ span.T, self.efron).equation(differentiate)
+        sets = RiskSets(chunks, params @ span.T, self.efron, differentiate)
+        value, matrix = sets.equation(differentiate)
         return value @ span, span.T @ matrix @ span
 
     def risk_sets(self, solved: SolvedEquations) -> RiskSets:

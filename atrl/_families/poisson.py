@@ -17,7 +17,7 @@ class RateMoments:
     moments follow from the tilted components' masses and means.
     """
 
-    def __init__(self, chunk: WeightedChunk, theta: Array) -> None:
+    def __init__(self, chunk: WeightedChunk, theta: Array, differentiate: bool) -> None:
         self.chunk = chunk
         self.theta = theta[:, None]
         first = second = None
@@ -26,14 +26,14 @@ class RateMoments:
             first = accumulate(
                 first, sign, np.vstack([rate.sum(axis=0)[None], weighted.sum(axis=1)])
             )
-            if len(u) < MANY_PARTS:
+            if differentiate and len(u) < MANY_PARTS:
                 squares = np.einsum("ikbn,jkbn->ijbn", weighted, np.broadcast_to(u, weighted.shape))
                 for a in loadings:
                     squares += (a[:, None] * a * rate).sum(axis=2)
                 second = accumulate(second, sign, squares)
         assert first is not None
         self.first = first  # (1 + m, B, n): E[(1, u) exp(v'b)]
-        self.second = second  # E[u u' exp(v'b)], unless the parts are many
+        self.second = second  # E[u u' exp(v'b)], for a derivative in a few parts
 
     def _tilted(self) -> Iterator[tuple[int, Array, Array, list[Array]]]:
         for sign, law in self.chunk.distributions():
@@ -82,7 +82,7 @@ class Poisson(GeneralisedLinear):
 
     def chunk_score(self, chunk: WeightedChunk, theta: Array, matrix: Array | None) -> Array:
         """A chunk's (B, P) part of the score. Minus its derivative is added to any `matrix`."""
-        return RateMoments(chunk, theta).score(chunk.rows.y, 1.0, matrix)
+        return RateMoments(chunk, theta, matrix is not None).score(chunk.rows.y, 1.0, matrix)
 
     def name_of_ratio(self, y: Array, has_offset: bool) -> str | None:
         """Call it a risk ratio for a binary outcome with no person-time."""
