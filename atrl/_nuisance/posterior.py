@@ -219,9 +219,7 @@ class Posterior:
         mean = np.sum([np.einsum("ckn,kn->cn", f, masses) for f, masses in pairs], axis=0)
 
         def weighted_deviation(f: Array, masses: Array) -> Array:
-            deviation = f - mean[:, None]
-            deviation *= masses
-            return deviation
+            return (f - mean[:, None]) * masses
 
         by_mass = [weighted_deviation(*pair) for pair in pairs]
         slopes = [s for j in range(len(law.outcomes)) for s in self._outcome_slopes(j, by_mass)]

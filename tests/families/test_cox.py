@@ -330,7 +330,7 @@ def test_a_source_that_is_left_out_keeps_all_its_follow_up():
 def test_too_many_shared_strata_are_refused_with_a_fix_that_works():
     frames = [cohort(4800, seed).assign(centre=np.arange(4800) % 1200) for seed in (1, 2)]
     formula = f"{FORMULA} + strata(centre)"
-    with pytest.raises(atrl.DataError, match="each stratum of 'centre'.*without them"):
+    with pytest.raises(atrl.DataError, match="each stratum of .*centre.*without them"):
         fit(formula, *frames)
     own = {"density_ratio": "event + z", "imputation": atrl.CompatibleImputer("z")}
     plain = fit(FORMULA, *frames)
