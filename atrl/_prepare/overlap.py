@@ -31,8 +31,9 @@ def outside_range(encoded: EncodedSamples) -> tuple[dict[Name, float], float]:
     used -= {formulas.hazard, *formulas.variables([formulas.special.times])}  # judged elsewhere
     if not set(formulas.outcome_terms) & set(formulas.sides["imputation"].terms):
         # A likelihood serves any length of follow-up, where a regression on it would extrapolate.
-        offsets = formulas.variables([formulas.special.offsets])
-        used -= set(offsets) - set(formulas.variables([*formulas.terms, *terms]))
+        outcome = (formulas.outcome,) * formulas.ratio_ignores_outcome
+        timed = formulas.variables([formulas.special.offsets, outcome])
+        used -= set(timed) - set(formulas.variables([*formulas.terms, *terms]))
     for name, variable in encoded.data.items():
         if variable.levels is None and name in used:
             ours = variable.values[encoded.in_source]

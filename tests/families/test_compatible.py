@@ -321,6 +321,18 @@ def test_selection_by_the_outcome_with_unequal_follow_up_is_warned_of(family):
     assert np.isfinite(made(atrl.ExternalAdjustment, effects="source").fit().bse).all()
 
 
+def test_counts_that_are_larger_for_a_longer_follow_up_are_no_extrapolation():
+    rng = np.random.default_rng(0)
+    source, target = (
+        study(rng, 2000, Cell("counts"), role).assign(time=time) for role, time in enumerate((1, 8))
+    )
+    target["y"] = rng.poisson(1.5 * target.time * np.exp(0.5 * target.x + 0.3 * target.z))
+    assert (target.y > source.y.max()).mean() > 0.15
+    options = {"family": sm.families.Poisson(), "exposure": "time", "unmeasured": "x"}
+    results = atrl.DR.from_formula("y ~ drug + x + z", source, target, **options).fit()
+    assert abs(results.params["x"] - 0.5) < 3 * results.bse["x"]
+
+
 def test_large_counts_get_a_finer_grid():
     rng = np.random.default_rng(0)
     frames = [f.assign(y=rng.poisson(2000 * np.exp(0.5 * f.x))) for f in (SOURCE, TARGET)]
