@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from atrl._core.arrays import Array
+from atrl._core.arrays import Array, chunks
 
 
 def people_in(frequencies: Array | None, rows: int) -> Array:
@@ -28,8 +28,11 @@ def tally(codes: Array, people: Array, size: int = 0) -> Array:
 
 def mean_and_sd(values: Array, people: Array) -> tuple[Array, Array]:
     """The mean and standard deviation of (..., n) values."""
-    mean = np.average(values, axis=-1, weights=people)
-    return mean, np.sqrt(np.average((values - mean[..., None]) ** 2, axis=-1, weights=people))
+    counts = people.astype(float)
+    parts = list(chunks(len(counts), values[..., :1].size, least=1024))
+    mean = np.sum([values[..., at] @ counts[at] for at in parts], axis=0) / counts.sum()
+    squares = [(values[..., at] - mean[..., None]) ** 2 @ counts[at] for at in parts]
+    return mean, np.sqrt(np.sum(squares, axis=0) / counts.sum())
 
 
 def quantile(values: Array, q: ArrayLike, people: Array | None) -> Array:

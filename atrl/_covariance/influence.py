@@ -120,6 +120,8 @@ class Linearisation:
             reached = [*values.values(), self.by_given]
             imputer.add_influence(self.by_imputer, self.samples["source"], reached)
         source, target = (Influence.of(s, values[role], True) for role, s in self.samples.items())
+        for name in source.weighted.keys() & target.weighted.keys():  # a sum with no third array
+            target.weighted[name] += source.weighted.pop(name)
         if self.given:
             return source + target + self.by_given @ self.given.effects.influences()[0]
         return source + target
