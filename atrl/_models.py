@@ -171,6 +171,7 @@ class Model:
         density_ratio : str or ratio, optional
             For `DR` and `IW`: how the samples differ. A right-hand side, or a
             `TiltingRatio`, `LogisticRatio` or `LearnedRatio`, with the same default terms.
+            Under unequal follow-up, `DR` may leave the outcome out of those, and says so.
         auxiliary : list of str or "auto", optional
             Further terms that both samples have, such as ``["age", "np.log(lead)"]``. They
             join both nuisance models and never the regression, and their gaps cost no row.
