@@ -7,9 +7,10 @@ from scipy import special
 
 from atrl._core.arrays import Array, gram
 from atrl._core.influence import Influence
+from atrl._core.whitening import Coordinates
+from atrl._formula.designs import INTERCEPT
 from atrl._prepare.follow_up import person_time
 from atrl._prepare.model import PreparedModel
-from atrl._prepare.nuisance_designs import nuisance_design
 
 MATERIAL = 0.1  # a difference in person-time, or in standard deviations, that can bias a fit
 LEVEL = 0.001  # of the tests of such differences, each of which allows for the number of its terms
@@ -45,8 +46,12 @@ def imbalances(prepared: PreparedModel, w: Array, columns: Array, matched: Array
 def _excess_follow_up(prepared: PreparedModel, time: Array) -> float:
     """The source's relative excess of time at risk, at the target's outcomes and covariates."""
     encoded, target = prepared.encoded, prepared.target
-    side = prepared.formulas.sides["ratio"]
-    design = (prepared.designs.get("ratio") or nuisance_design(encoded, side, "ratio")).matrix
+    if "ratio" in prepared.designs:
+        design = prepared.designs["ratio"].matrix
+    else:  # a learner has no design
+        columns = encoded.matrix([INTERCEPT, *prepared.nuisance_columns("ratio")])
+        coordinates = Coordinates.of(columns[:, encoded.in_source], prepared.source.weights)
+        design = coordinates.whiten(columns)
     ours, theirs = design[:, encoded.in_source], design[:, encoded.in_target]
     # These are a regression estimator's weights, which exist even where a ratio does not.
     moments = gram(ours, prepared.source.weights[None])[0]
@@ -63,9 +68,10 @@ def with_suitable_ratio(prepared: PreparedModel) -> PreparedModel:
     encoded, formulas, choices = prepared.encoded, prepared.formulas, prepared.choices
     if choices.ratio is None or choices.imputer is None or not choices.imputer.uses_outcome_model:
         return prepared
-    if formulas.external or (time := person_time(encoded)) is None:
+    # A measured subsample has the target's follow-up, however it was drawn.
+    if formulas.external or prepared.source.name == prepared.target.name:
         return prepared
-    if not (excess := _excess_follow_up(prepared, time)):
+    if (time := person_time(encoded)) is None or not (excess := _excess_follow_up(prepared, time)):
         return prepared
     side = formulas.sides["ratio"]
     leaves = side.ours and (excess > 0 or encoded.values[formulas.outcome].max() > 1)
