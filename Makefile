@@ -46,8 +46,10 @@ package: $(VENV)/.dev
 
 # Reruns the tables of docs/validation.rst and docs/speed.rst, which takes hours. NHANES is the
 # path of the 1999-2018 extract; without it the tables in docs/figures lose those rows.
+# NHANESRAW is that of the 2009-2012 surveys.
 # To rerun some: make benchmarks BENCHMARKS="margins speed"
 NHANES ?=
+NHANESRAW ?=
 BENCHMARKS ?= margins specification survey_coverage paper_table auxiliary combining fragile \
 	subsample flexible coverage sound_data sources cox external masking summary_costs speed
 READ_NHANES = sound_data sources cox external masking
@@ -63,4 +65,5 @@ $(VENV)-bench/.bench: pyproject.toml
 benchmarks: $(BENCHMARKS:%=benchmark-%)
 
 $(BENCHMARKS:%=benchmark-%): benchmark-%: $(VENV)-bench/.bench
-	$(VENV)-bench/bin/python benchmarks/$*.py $(if $(filter $*,$(READ_NHANES)),$(NHANES))
+	$(VENV)-bench/bin/python benchmarks/$*.py $(if $(filter $*,$(READ_NHANES)),$(NHANES)) \
+		$(if $(filter $*,survey_coverage),$(NHANESRAW))

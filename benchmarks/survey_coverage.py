@@ -1,6 +1,6 @@
 """DR's coverage on stratified, clustered and informatively weighted samples.
 
-    OMP_NUM_THREADS=1 python benchmarks/survey_coverage.py
+    OMP_NUM_THREADS=1 python benchmarks/survey_coverage.py [NHANESraw.csv] [simulation] [nhanes]
 
 Each sample has 15 strata of 2 PSUs, as a cycle of NHANES does. PSUs shift y, z and x, and
 a person's chance of being sampled depends on y and on x.
@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from common import data_path, run_parts
 from joblib import Parallel, delayed
 
 import atrl
@@ -65,7 +66,7 @@ def one_draw(outcome, truth, seed):
     ]
 
 
-if __name__ == "__main__":
+def simulation():
     rows = []
     for outcome, family in FAMILIES.items():
         everyone = population(np.random.default_rng(10**6), outcome, True, 200_000, 1)
@@ -82,3 +83,23 @@ if __name__ == "__main__":
     print(
         table.groupby(["outcome", "errors", "term"], sort=False).agg(**figures).round(3).to_string()
     )
+
+
+def nhanes():
+    """The adults of two cycles. With no ratio terms, IW is a plain survey regression."""
+    data = pd.read_csv(data_path()).eval("adult = Age >= 20")
+    early, late = (data[data.SurveyYr == cycle] for cycle in ("2009_10", "2011_12"))
+    design = atrl.SurveyDesign("WTMEC2YR", "SDMVSTRA", "SDMVPSU", domain="adult")
+    options = {"source_design": design, "target_design": design}
+    formula = "BMI ~ DirectChol + Age + Sex"
+    plain = atrl.IW.from_formula(
+        formula, late, early, unmeasured="DirectChol", density_ratio="1", **options
+    ).fit()
+    print(pd.DataFrame({"estimate": plain.params, "std_err": plain.bse}))
+    target = early.drop(columns="Testosterone")
+    formula = "BMI ~ Testosterone + Age + Sex"
+    print(atrl.DR.from_formula(formula, late, target, **options).fit().summary())
+
+
+if __name__ == "__main__":
+    run_parts(simulation, *([nhanes] if data_path() else []))
