@@ -15,8 +15,7 @@ from atrl._equations.family import solve
 from atrl._errors import listing
 from atrl._families.cox import Cox, spans_of
 from atrl._fitting.estimate import FittedModel
-from atrl._nuisance.compatible import CompatibleFit
-from atrl._nuisance.imputer import given
+from atrl._fitting.misfit import misfit_under_dr, misfit_under_imp, unlike_rates
 from atrl._nuisance.ratio import MOMENT_TOLERANCE, fit_ratio
 from atrl._prepare.balance import imbalances, is_significant
 from atrl._prepare.follow_up import person_time
@@ -26,7 +25,6 @@ from atrl._specs.imputers import USE_COMPATIBLE, skewed_count
 
 BRESLOW = Cox(efron=False)
 TIED = 0.01  # of a risk set, that fails with a typical event; below it, the rule is immaterial
-VERY_SKEWED = 1.3  # of residuals: the exponential has 2, and a gamma of shape four has 1
 
 
 def _outcome_and_shared(prepared: PreparedModel) -> Array:
@@ -77,58 +75,6 @@ def _unequal_follow_up(fit: FittedModel) -> str | None:
     if found[0]:
         return f"The weighted source has {1 + found[0]:.2f} times the target's {what}"
     return f"The studies differ in the {what} of people with like covariates and outcomes"
-
-
-def _unlike_rates(fit: FittedModel) -> Iterator[str]:
-    """Whether the outcome's rates differ, where unequal follow-up leaves no right weights."""
-    prepared, imputer = fit.prepared, fit.nuisances.imputer
-    if not prepared.unequal_follow_up or not isinstance(imputer, CompatibleFit):
-        return
-    residuals = np.empty((1, 0))
-    for sample in (prepared.source, prepared.target):
-        observed, expected = imputer.observed_and_expected(sample.rows)
-        relative = (observed - expected) / max(sample.mean(expected), 1e-300)
-        residuals = np.hstack([residuals, relative[None]])
-    ones = np.ones(len(prepared.source.rows))
-    if found := imbalances(prepared, ones, residuals, np.ones(residuals.shape)).item():
-        label = fit.encoded.source.label
-        yield (
-            f"The target has {'fewer' if found > 0 else 'more'} events than the {label}'s rates "
-            "predict, and the follow-up differs too. No nuisance model allows for both, so the "
-            f"estimates can be biased by a standard error or more. If the {label} was sampled by "
-            "its outcome, give its weights in source_design=. Otherwise compare with "
-            'atrl.ExternalAdjustment and effects="source", which lets the rates differ.'
-        )
-
-
-def _misfit_in_source(fit: FittedModel, bse: Array) -> Iterator[str]:
-    """Whether IMP, tried on the source itself, misses the source's own regression."""
-    solved = fit.repeats[0]
-    equations = replace(solved.equations, weighted=True)
-    nuisances = replace(solved.nuisances, w=np.ones((1, len(equations.source.rows))))
-    imputed = solve(replace(equations, source_only=True), nuisances, solved.params)
-    observed = solve(replace(equations, imputed=False), nuisances, solved.params)
-    if not (imputed.converged and observed.converged):
-        return
-    prepared = fit.prepared
-    misses = prepared.original(imputed.params - observed.params)
-    large = np.abs(misses) > bse / 2
-    if not large.any():
-        return
-    errors = (prepared.to_original @ (influence(imputed) - influence(observed))).standard_errors()
-    marked = large & is_significant(misses, errors, equations.source.sampling.df)
-    if marked.any():
-        assert prepared.choices.imputer is not None
-        fix = (
-            "Use DR, which corrects that."
-            if prepared.choices.imputer.uses_outcome_model
-            else USE_COMPATIBLE
-        )
-        yield (
-            f"IMP is biased here. In the {fit.encoded.source.label}, where the answer is known, "
-            f"its imputation model misses {listing(compress(prepared.design.names, marked))} "
-            f"by up to {np.abs(misses / bse)[marked].max():.1f} standard errors. {fix}"
-        )
 
 
 def _drawn_by_outcome(fit: FittedModel) -> Iterator[str]:
@@ -216,41 +162,13 @@ def _heavy_ties(fit: FittedModel, bse: Array) -> Iterator[str]:
             )
 
 
-def skewed_baseline(fit: FittedModel) -> Iterator[str]:
-    """Whether a very skewed variable's baseline model has no right weights to correct it."""
-    prepared = fit.prepared
-    imputer, source = fit.nuisances.imputer, prepared.source
-    if not isinstance(imputer, CompatibleFit) or imputer.continuous is None:
-        return
-    design = given(source.rows, source.rows.codes, imputer.categories.sizes)
-    residuals, _, scales = imputer.continuous.regression.residuals(design, source.rows.x)
-    residuals = residuals / scales
-    residuals -= source.mean(residuals)[:, None]
-    skewness = np.abs(source.mean(residuals**3)) / source.mean(residuals**2) ** 1.5
-    names = [own.label for own in compress(prepared.imputed.continuous, skewness > VERY_SKEWED)]
-    if not names:
-        return
-    opening = f"{listing(names)} is very skewed, which the imputation model fits only roughly"
-    formulas = prepared.formulas
-    if formulas.external:
-        if fit.w is None and all(len(term) < 2 for term in formulas.sides["imputation"].terms):
-            yield (
-                f"{opening}, and no density ratio corrects it. That can bias the estimates by a "
-                'standard error. Add products with the exposure, as in imputation="drug * age".'
-            )
-    elif formulas.ratio_ignores_outcome:
-        yield (
-            f"{opening}, and the weights cannot correct it, as the follow-up differs. That can "
-            "bias the estimates by half a standard error. Borrow its logarithm."
-        )
-
-
 def known_biases(fit: FittedModel, bse: Array) -> Iterator[str]:
     """A message for each bias that the data show signs of."""
     prepared = fit.prepared
     imputer = prepared.choices.imputer
     yield from _drawn_by_outcome(fit)
-    yield from _unlike_rates(fit)
+    yield from unlike_rates(fit)
+    yield from misfit_under_dr(fit, bse)
     yield from _heavy_ties(fit, bse)
     yield from _moved_by_penalty(fit, bse)
     allows_for_it = imputer is not None and imputer.uses_outcome_model
@@ -268,4 +186,4 @@ def known_biases(fit: FittedModel, bse: Array) -> Iterator[str]:
     elif cause := skewed_count(prepared):
         yield cause
     elif fit.w is None and has_counts(fit.encoded, prepared.choices.family):
-        yield from _misfit_in_source(fit, bse)
+        yield from misfit_under_imp(fit, bse)

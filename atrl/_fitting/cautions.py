@@ -8,8 +8,9 @@ import numpy as np
 from atrl._core.arrays import Array
 from atrl._equations.family import solve
 from atrl._errors import EstimationError
-from atrl._fitting.biases import known_biases, skewed_baseline
+from atrl._fitting.biases import known_biases
 from atrl._fitting.estimate import FittedModel
+from atrl._fitting.misfit import skewed_baseline
 from atrl._fitting.options import FitOptions
 from atrl._fitting.support import fragile
 from atrl._formula.auxiliary_terms import gap_name

@@ -321,6 +321,21 @@ def test_selection_by_the_outcome_with_unequal_follow_up_is_warned_of(family):
     assert np.isfinite(made(atrl.ExternalAdjustment, effects="source").fit().bse).all()
 
 
+def test_a_yes_or_no_over_other_fixed_periods_is_warned_of():
+    """Its likelihood is not Poisson's, and the longer source overstates the correction."""
+    rng = np.random.default_rng(0)
+    frames = []
+    for role, time in enumerate((6, 2)):
+        data = study(rng, 20_000, Cell("linear"), role).assign(time=time)
+        counts = rng.poisson(0.06 * time * np.exp(0.5 * data.x))
+        frames.append(data.assign(y=np.minimum(counts, 1), counts=counts))
+    options = {"family": sm.families.Poisson(), "exposure": "time", "unmeasured": "x"}
+    with pytest.warns(atrl.AtrlWarning, match="count every event"):
+        atrl.DR.from_formula("y ~ drug + x + z", *frames, **options).fit()
+    results = atrl.DR.from_formula("counts ~ drug + x + z", *frames, **options).fit()
+    assert abs(results.params["x"] - 0.5) < 3 * results.bse["x"]
+
+
 def test_a_learned_ratio_goes_without_the_outcome_too():
     cell = Cell("rates", follow_up="target shorter")
     ratio = atrl.LearnedRatio(LogisticRegression())
