@@ -114,5 +114,5 @@ def skewed_baseline(fit: FittedModel) -> Iterator[str]:
     elif formulas.ratio_ignores_outcome:
         yield (
             f"{opening}, and the weights cannot correct it, as the follow-up differs. That can "
-            "bias the estimates by half a standard error. Borrow its logarithm."
+            "bias the estimates by half a standard error or more. Borrow its logarithm."
         )
