@@ -97,7 +97,8 @@ def mended():
     """The Cox cell whose default imputation is wrong: its test, and a model with a product."""
     cell = Cell("Cox", "skewed", "source shorter")
     rng = np.random.default_rng(1)
-    tests = [adjusted(rng, cell).diagnostics().tests.pvalue["imputation"] for _ in range(20)]
+    fits = [heard(partial(adjusted, rng, cell))[0] for _ in range(20)]
+    tests = [fit.diagnostics().tests.pvalue["imputation"] for fit in fits]
     print(f"Rejected in {np.sum(np.array(tests) < 0.05)} of {len(tests)}")
     richer = partial(adjusted, rng, cell, imputation="drug * z")
     print(judged([scored(richer, {"drug": 0, "z": 0.3}) for _ in range(200)]))

@@ -2,9 +2,9 @@
 
     OMP_NUM_THREADS=1 python benchmarks/masking.py [nhanes_1999_2018.csv] [part ...]
 
-The parts are transfers, means, penalties, backtests and subsamples; means only reads the table
-that transfers saved. The analyses are listed in real_data.py, and the rivals in rivals.py. Errors
-and widths are in standard errors of the target's unmasked fit.
+The parts are transfers, means, intervals, penalties, backtests and subsamples; means and intervals
+only read the table that transfers saved. The analyses are listed in real_data.py, and the rivals in
+rivals.py. Errors and widths are in standard errors of the target's unmasked fit.
 """
 
 from contextlib import suppress
@@ -108,6 +108,12 @@ def transfers():
     table = pd.concat(scores(data, analyses).assign(role=role) for role, data, analyses in sets)
     by = ["role", "data", "family", "splits", "coefficient", "method"]
     save(summarise(table, by), "masking")
+    held = table.query("role == 'held out' and splits == 'real' and coefficient == 'borrowed'")
+    errors = held.pivot(index=["data", "analysis"], columns="method", values="error")
+    gain = errors["DR"] - errors["Auto"]
+    print(
+        f"Auxiliaries gain an SE in {(gain > 1).mean():.0%}, lose one in {(gain < -1).mean():.0%}"
+    )
 
 
 def means():
@@ -119,6 +125,20 @@ def means():
             figures = groups.agg({"error": "mean", "holds": "mean", "count": "sum"})
             print(f"\n{name}{ending}: {rows.data.nunique()} sets")
             print(figures.round(4).to_string())
+
+
+def intervals():
+    """The borrowed coefficient in the held-out sets. Widths are multiples of the plain one."""
+    table = pd.read_csv(FIGURES / "masking.csv")
+    table = table.query("role == 'held out' and coefficient == 'borrowed'")
+    for splits, rows in table.groupby("splits"):
+        wide = rows.pivot(index="data", columns="method", values=["error", "holds", "width"])
+        widths = wide.width / wide.width[[name.split(",")[0] for name in wide.width]].to_numpy()
+        figures = [wide.holds.mean(), wide.holds.min(), widths.median(), widths.mean()]
+        names = ["holds", "worst", "median width", "mean width"]
+        print(f"\n{splits} splits\n{pd.concat(figures, axis=1, keys=names).round(3)}")
+        lead = wide.error["Multiple imputation"] - wide.error["Penalised"]
+        print(f"Lead of {lead.mean():.2f} (SE {lead.sem():.2f}), on {(lead > 0).sum()} sets")
 
 
 def penalties():
@@ -181,4 +201,4 @@ def subsamples():
 
 
 if __name__ == "__main__":
-    run_parts(transfers, means, penalties, backtests, subsamples)
+    run_parts(transfers, means, intervals, penalties, backtests, subsamples)
